@@ -1,0 +1,153 @@
+"""What every backend offers the driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._model.expression import Code
+from gpupsi._types import Array
+
+Buffer: TypeAlias = Any  # an array wherever the backend keeps them
+
+UNIT = 2**1074  # every float is a whole number of 1 / UNIT
+
+
+class Cancelled(Exception):
+    """The run was interrupted; the work in hand is void."""
+
+
+class Stop:
+    """A flag that long kernels poll."""
+
+    def __init__(self) -> None:
+        self.flag = np.zeros(1, np.int32)
+
+    def set(self) -> None:
+        self.flag[0] = 1
+
+    def check(self) -> None:
+        if self.flag[0]:
+            raise Cancelled
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Choices that never change a sample. Each is made automatically unless set."""
+
+    loop: str | None = None  # "lanes" or "table"; on a GPU, "global" keeps boxes out of shared memory
+    least_bits: int = 8
+    batch: int | None = None
+    first_horizon: int | None = None
+
+
+class Slots(NamedTuple):
+    """Some columns of a batch: the first `size` entries of `listed`, or else the first `size` columns."""
+
+    size: int
+    listed: Buffer | None = None
+
+
+class Sums(NamedTuple):
+    """Exact sums of values and of their squares, in 1 / UNIT."""
+
+    total: int = 0
+    squares: int = 0
+    undefined: int = 0
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A batch of replicates, each with `each` particles in each of its bins."""
+
+    replicates: int
+    bins: int
+    each: int
+    weights: Buffer
+    scores: Buffer  # [weight or number of the particles on target, round, replicate]
+
+
+class Follower(Protocol):
+    """Follows samples one by one, on the host."""
+
+    def split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
+        """The boxes at time 0, with each box's states followed once there are at most `limit`.
+        It may fall back on envelopes after `effort` steps of single trajectories for one sample."""
+
+    def trace(self, boxes: Array, stream: Stream, slots: Array, begin: int, steps: int) -> Array:
+        """The boxes at time `begin` and after each event: an array [side, component, slot, time]."""
+
+
+class Backend(ABC):
+    """One model on one thread or device. Boxes are arrays [lower or upper, component, slot]."""
+
+    name: str
+    word: np.dtype[Any]
+    granule: int  # fewer samples than this take as long
+    largest: int  # the most samples in a batch
+    split_cost: int  # events on the fast loop that take as long as one event of the follower
+    follower: Follower
+
+    def __init__(self, system: System, stop: Stop) -> None:
+        self.system, self.stop = system, stop
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
+        return np.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
+        return np.zeros(shape, dtype)
+
+    def upload(self, array: Array) -> Buffer:
+        return np.ascontiguousarray(array)
+
+    def download(self, buffer: Buffer) -> Array:
+        return np.asarray(buffer)
+
+    def new_boxes(self, width: int) -> Buffer:
+        return self.empty((2, len(self.system.components), width), self.word)
+
+    def slots_of(self, numbers: Array) -> Slots:
+        return Slots(len(numbers), self.upload(numbers.astype(np.uint32)))
+
+    def numbers_of(self, slots: Slots) -> Array:
+        if slots.listed is None or not slots.size:
+            return np.arange(slots.size)
+        return self.download(slots.listed[: slots.size]).astype(np.int64)
+
+    @abstractmethod
+    def advance(
+        self, boxes: Buffer, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+    ) -> None:
+        """Apply the events from time `begin` up to `end`, to the whole state space if `fresh`.
+        `spans`, an array [begin or end, item], narrows the time for each listed slot."""
+
+    @abstractmethod
+    def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
+        """The slots whose box holds several states."""
+
+    @abstractmethod
+    def evaluate(self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool) -> Slots:
+        """Write bounds to values[side, measure, slot]. If `listing`, return the slots not yet settled."""
+
+    @abstractmethod
+    def total(self, values: Buffer, rows: int) -> list[Sums]:
+        """The sums over the slots of the first `rows` rows of values[side, measure]."""
+
+    @abstractmethod
+    def accumulate(self, sums: Buffer, values: Buffer) -> None:
+        """sums += values."""
+
+    @abstractmethod
+    def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:
+        """Copy boxes between batches."""
+
+    @abstractmethod
+    def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
+        """Score one round, set the new weights, and return each slot's parent. See kernels/resample.h."""

@@ -1,0 +1,160 @@
+"""Finds a C++ compiler, and keeps what it builds."""
+
+import atexit
+import contextlib
+import ctypes
+import hashlib
+import importlib.util
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from gpupsi._errors import BackendError, notice
+
+ADVICE = "install g++ or clang++, or run: pip install ziglang"
+
+# Contraction is off so that every backend rounds a measure alike.
+_FLAGS = ("-std=c++17", "-O2", "-fPIC", "-fno-exceptions", "-fno-rtti", "-fno-stack-protector", "-w")
+_FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
+
+
+class Compiler(NamedTuple):
+    command: tuple[str, ...]
+    macros: str  # they tell the compiler's version and the CPU's features, and so key the cache
+
+    @property
+    def version(self) -> str:
+        found = re.search(r'#define __VERSION__ "(.*)"', self.macros)
+        return ("" if "__clang__" in self.macros else "GCC ") + (found.group(1) if found else "")
+
+    @property
+    def vector_bytes(self) -> int:
+        return 64 if "__AVX512BW__" in self.macros else 32 if "__AVX2__" in self.macros else 16
+
+    def library(self, source: str) -> ctypes.CDLL:
+        return _library(self, f"#define VECTOR_BYTES {self.vector_bytes}\n{source}", cache_folder())
+
+
+def find_compiler() -> Compiler | None:
+    return _find(os.environ.get("CXX", ""), os.environ.get("PATH", ""))
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("GPUPSI_CACHE"):
+        return Path(chosen)
+    import platformdirs
+
+    return platformdirs.user_cache_path("gpupsi")
+
+
+def zig_command() -> list[str]:
+    spec = importlib.util.find_spec("ziglang")
+    binary = shutil.which("zig", path=str(Path(spec.origin).parent)) if spec and spec.origin else None
+    return [binary, "cc"] if binary else []
+
+
+@cache
+def _find(chosen: str, path: str) -> Compiler | None:
+    for command in _candidates(chosen, path):
+        if compiler := _probe(command):
+            if chosen and command != _words(chosen):
+                notice(f"CXX={chosen} does not work as GCC or Clang; using {command[0]}.")
+            return compiler
+    return None
+
+
+def _words(text: str) -> list[str]:
+    try:
+        return shlex.split(text, posix=os.name == "posix")
+    except ValueError:
+        return [text]
+
+
+def _candidates(chosen: str, path: str) -> Iterator[list[str]]:
+    yield _words(chosen)
+    for name in ("c++", "g++", "clang++"):
+        if found := shutil.which(name, path=path):
+            yield [found]
+    yield zig_command()
+
+
+def _probe(command: list[str]) -> Compiler | None:
+    targeted = any(word.startswith(("-march", "-mcpu")) for word in command)
+    native = ["-march=native"] if platform.machine().lower() in ("x86_64", "amd64") else ["-mcpu=native"]
+    for target in [] if not command else [[]] if targeted else [native, []]:
+        full = (*command, *target, *_FLAGS, *_FLAGS_FLOAT)
+        try:
+            macros = _run([*full, "-nostdinc", "-x", "c++", "-dM", "-E", os.devnull])
+        except (OSError, BackendError):
+            continue
+        if "__GNUC__" in macros or "__clang__" in macros:
+            wide = ["-mprefer-vector-width=512"] if "__AVX512BW__" in macros else []
+            return Compiler((*full, *wide), "\n".join(sorted(macros.splitlines())))
+    return None
+
+
+def _run(command: list[str]) -> str:
+    # zig keeps a cache of its own, in a home folder that may be read-only.
+    scratch = {"ZIG_GLOBAL_CACHE_DIR": str(_scratch()), "ZIG_LOCAL_CACHE_DIR": str(_scratch())}
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", env=scratch | os.environ)
+    if done.returncode:
+        raise BackendError(
+            f"{command[0]} failed: {done.stderr.strip()[:600]}\n"
+            "Check that the disk has room, or set CXX to GCC 9 or Clang 10 or later, or use the numpy backend."
+        )
+    return done.stdout
+
+
+@cache
+def _scratch() -> Path:
+    folder = tempfile.mkdtemp(prefix="gpupsi-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+@lru_cache(maxsize=256)
+def _library(compiler: Compiler, source: str, root: Path) -> ctypes.CDLL:
+    key = _digest("\0".join([source, *compiler.command, compiler.macros]).encode())
+    # A file is named after its content, so damage shows before the loader can crash on it.
+    for path in (root / key).glob("*.so"):
+        with contextlib.suppress(OSError):
+            if _digest(path.read_bytes()) == path.stem:
+                return ctypes.CDLL(str(path))
+    with tempfile.TemporaryDirectory(dir=_scratch()) as folder:
+        code, built = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
+        bare = ["-nostdlib"] if sys.platform == "linux" else []
+        try:
+            code.write_text(source, encoding="utf-8")
+            _run([*compiler.command, "-shared", *bare, "-s", str(code), "-o", str(built)])
+            with contextlib.suppress(OSError):  # a cache that is read-only, full or barred from running code
+                return ctypes.CDLL(str(_keep(built.read_bytes(), root / key)))
+            return ctypes.CDLL(str(_keep(built.read_bytes(), _scratch() / key)))
+        except OSError as error:
+            raise BackendError(
+                f"cannot build or load a kernel: {error}. Point GPUPSI_CACHE and TMPDIR at writable folders."
+            ) from error
+
+
+def _keep(binary: bytes, folder: Path) -> Path:
+    """No lock is needed: whoever renames last leaves the same bytes under the same name."""
+    folder.mkdir(parents=True, exist_ok=True)
+    temporary, path = folder / f"{os.urandom(8).hex()}.tmp", folder / f"{_digest(binary)}.so"
+    try:
+        temporary.write_bytes(binary)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    return path.absolute()

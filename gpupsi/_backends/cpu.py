@@ -1,0 +1,92 @@
+"""The `cpu` backend: vectorised C++, compiled for this model and this machine."""
+
+import ctypes
+import statistics
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.compiled import Compiled, service_source, stream_tables
+from gpupsi._backends.compiler import Compiler
+from gpupsi._backends.follower import CpuFollower
+from gpupsi._backends.native import call
+from gpupsi._codegen import guides, lanes
+from gpupsi._codegen.program import Program
+from gpupsi._codegen.render import assemble, preamble
+from gpupsi._codegen.shapes import envelopes, merged_envelopes
+from gpupsi._codegen.table import render_table
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._types import Array
+
+_MOST_LANE_OPERATIONS = 8000  # compile time grows faster than the code
+_BATCH_BYTES = 2**25
+_building = threading.Lock()  # threads that start together compile once
+
+
+class _Kernels(NamedTuple):
+    advance: ctypes.CDLL
+    service: ctypes.CDLL
+    data: Array
+
+
+def choose_loop(system: System, bits: int, vector_bytes: int) -> str:
+    """The loop with fewer expected cycles for an event. Rates play no part, so a sweep compiles once."""
+    if len(system.events) > lanes.MOST_EVENTS:
+        return "table"
+    shapes, width = envelopes(system), 8 * vector_bytes // bits
+
+    def vector_cost(program: Program) -> int:
+        return program.cost + 4 * width * sum(name == "lookup" for name, _ in program.nodes)
+
+    operations = sum(vector_cost(family.step.program) for family in lanes.families(shapes.steps))
+    typical = statistics.mean(step.program.cost for step in shapes.steps)
+    typical = (typical + statistics.mean(program.cost for program in shapes.groups)) / 2
+    return "lanes" if operations <= _MOST_LANE_OPERATIONS and 0.4 * operations / width < 3 + 0.5 * typical else "table"
+
+
+@lru_cache(maxsize=8)
+def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels:
+    code, data = lanes.render_lanes(envelopes(system)) if loop == "lanes" else render_table(merged_envelopes(system), "envelopes")
+    events = len(system.events)
+    sizes = preamble(system, bits, GUIDE_BITS=guides.guide_bits(events), BYTE_GUIDE_BITS=guides.byte_guide_bits(events))
+    common = "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", "draw_vector.h"
+    sources = assemble(*common, code, f"{loop}.h", "advance.cpp"), service_source(bits)
+    with ThreadPoolExecutor(2) as pool:
+        advance, service = pool.map(compiler.library, sources)
+    return _Kernels(advance, service, data)
+
+
+class Cpu(Compiled):
+    name = "cpu"
+    split_cost = 32
+
+    def __init__(self, system: System, stop: Stop, tuning: Tuning, compiler: Compiler) -> None:
+        super().__init__(system, stop, tuning)
+        with _building:
+            self.loop = tuning.loop or choose_loop(system, self.bits, compiler.vector_bytes)
+            self._kernels = _build(system, compiler, self.bits, self.loop)
+        components = len(system.components)
+        self.granule = compiler.vector_bytes if self.loop == "lanes" else 16
+        self.largest = max(64, min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))) // 64 * 64 - 64
+        self.largest = max(self.largest, 64)  # not a power of two, lest every row fall in the same cache set
+        self.follower = CpuFollower(system, stop, compiler, self.bits)
+        cuts, count, _ = stream_tables(system)
+        scratch = np.zeros((compiler.vector_bytes, components + 1, 2), self.word)
+        byte_guide = guides.byte_guide(cuts[:count], len(system.events))
+        self._model = *self.model_arguments(self._kernels.data), byte_guide, scratch, stop.flag
+
+    def launch(self, kernel: str, items: int, *arguments: Any) -> None:
+        call(self._kernels.service, kernel, *arguments)
+
+    def advance(
+        self, boxes: Array, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+    ) -> None:
+        spans = None if spans is None else self.upload(spans.clip(begin, end))
+        arguments = self.advance_arguments(boxes, slots, stream, begin, end, fresh, spans)
+        call(self._kernels.advance, "advance", *arguments, *self._model)
+        self.stop.check()

@@ -1,0 +1,77 @@
+"""Finds usable GPUs, or says exactly what is missing."""
+
+import ctypes
+import importlib
+import importlib.util
+import sys
+from types import ModuleType
+from typing import NamedTuple
+
+# Contraction is off so that every backend rounds a measure alike.
+NVRTC_OPTIONS = ("--std=c++17", "--fmad=false")
+
+_EXTRAS = "install gpupsi's 'cuda13' extra, or 'cuda12' for a driver older than 580 or a card older than Turing"
+_NO_DRIVER = "no NVIDIA driver was found (nvidia-smi should list the card)"
+_surveys: dict[ModuleType, "Survey"] = {}
+
+
+class Gpu(NamedTuple):
+    number: int
+    name: str
+    capability: str
+    memory: int
+
+
+class Survey(NamedTuple):
+    gpus: tuple[Gpu, ...] = ()
+    missing: str = ""  # why there are none
+    has_driver: bool = False
+
+
+def survey() -> Survey:
+    # Importing CuPy takes longer than a small run, so look for the driver first.
+    if "cupy" not in sys.modules:
+        lacking = [] if _driver_loads() else [_NO_DRIVER]
+        if importlib.util.find_spec("cupy") is None:
+            lacking.append(f"CuPy is not installed ({_EXTRAS})")
+        if lacking:
+            return Survey(missing=", and ".join(lacking), has_driver=_NO_DRIVER not in lacking)
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        return Survey(missing=f"CuPy cannot be imported: {_line(error)} ({_EXTRAS})", has_driver=_driver_loads())
+    if cupy not in _surveys:
+        _surveys[cupy] = _ask(cupy)
+    return _surveys[cupy]
+
+
+def _driver_loads() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def _line(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]
+
+
+def _ask(cupy: ModuleType) -> Survey:
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        if "NoDevice" not in str(error):
+            too_old = f"the NVIDIA driver does not work with this CuPy: {_line(error)} (update it, or {_EXTRAS})"
+            return Survey(missing=too_old if _driver_loads() else _NO_DRIVER, has_driver=_driver_loads())
+        count = 0
+    gpus, missing = [], "the driver shows no GPU (check CUDA_VISIBLE_DEVICES)"
+    for number in range(count):
+        try:
+            with cupy.cuda.Device(number) as device:
+                cupy.RawModule(code='extern "C" __global__ void probe() {}', options=NVRTC_OPTIONS).get_function("probe")
+                name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
+                gpus.append(Gpu(number, name, device.compute_capability, device.mem_info[1]))
+        except Exception as error:  # CuPy has no common base for a missing NVRTC, a busy card and an old one
+            missing = f"NVRTC cannot build or load a kernel on GPU {number}: {_line(error)} ({_EXTRAS})"
+    return Survey(tuple(gpus), "" if gpus else missing, count > 0)

@@ -1,0 +1,147 @@
+"""The `numpy` backend: the meaning that the others must match, and the way to run without a compiler."""
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums
+from gpupsi._backends.interpreter import Interpreter
+from gpupsi._events import stream as streams
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._model import intervals
+from gpupsi._model.expression import Code
+from gpupsi._types import Array
+
+_MOST_CELLS = 2**22  # of boxes held at once
+_SLOWER = 256  # than a compiled step of one trajectory
+
+
+class Reference(Backend):
+    name = "numpy"
+    word = np.dtype(np.int64)
+    granule = 1024
+    split_cost = 2
+
+    def __init__(self, system: System, stop: Stop) -> None:
+        super().__init__(system, stop)
+        self.largest = min(2**14, _MOST_CELLS // len(system.components))
+        self.follower = self
+        self._interpreter = Interpreter(system)
+        self._cuts = streams.thresholds([event.rate for event in system.events])
+
+    def _events(self, stream: Stream, slots: Array, begin: int, end: int) -> Iterator[tuple[int, Array]]:
+        chunk = max(8, min(2**18 // max(len(slots), 1), 1024))
+        for start in range(begin, end, chunk):
+            for time, events in enumerate(streams.events(self._cuts, stream, slots, start, min(start + chunk, end)), start):
+                self.stop.check()
+                yield time, events
+
+    def _whole(self, width: int) -> Array:
+        boxes = np.zeros((2, len(self.system.components), width), np.int64)
+        boxes[1] = self.system.tops[:, None]
+        return boxes
+
+    def advance(
+        self, boxes: Array, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+    ) -> None:
+        numbers = self.numbers_of(slots)
+        part = self._whole(slots.size) if fresh else boxes[:, :, numbers]
+        for time, events in self._events(stream, numbers, begin, end):
+            if spans is not None:
+                events = np.where((spans[0] <= time) & (time < spans[1]), events, -1)
+            self._interpreter.step(part, events)
+        boxes[:, :, numbers] = part
+
+    def uncoupled(self, boxes: Array, slots: Slots) -> Slots:
+        numbers = self.numbers_of(slots)
+        return self.slots_of(numbers[self.system.box_sizes(boxes[:, :, numbers]) > 1])
+
+    def evaluate(self, boxes: Array, slots: Slots, codes: Sequence[Code], values: Array, listing: bool) -> Slots:
+        numbers = self.numbers_of(slots)
+        part = boxes[:, :, numbers]
+        for row, code in enumerate(codes):
+            values[:, row, numbers] = intervals.bounds(code, part[0], part[1])
+        low, high = values[:, :, numbers]
+        return self.slots_of(numbers[listing & (low != high).any(axis=0) & (self.system.box_sizes(part) > 1)])
+
+    def total(self, values: Array, rows: int) -> list[Sums]:
+        return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows]]
+
+    def accumulate(self, sums: Array, values: Array) -> None:
+        sums += values
+
+    def copy(self, to: Array, to_slots: Slots, source: Array, source_slots: Slots) -> None:
+        to[:, :, self.numbers_of(to_slots)] = source[:, :, self.numbers_of(source_slots)]
+
+    def resample(self, ensemble: Ensemble, values: Array, stream: Stream, round_: int) -> Slots:
+        bins, each, weights = ensemble.bins, ensemble.each, ensemble.weights
+        alive = np.flatnonzero(weights)
+        target, level = values[0][:, alive]
+        replicate = alive // (bins * each)
+        for row, terms in enumerate([weights[alive] * target, target != 0]):
+            ensemble.scores[row, round_] = np.bincount(replicate, terms, ensemble.replicates)
+        cell = replicate * bins + np.clip(np.nan_to_num(level), 0, bins - 1).astype(np.int64)
+        order = np.argsort(cell, kind="stable")
+        alive, cell = alive[order], cell[order]
+        # Weights are added up one by one, in the kernel's order, so that the roundings agree.
+        rank = np.arange(len(cell)) - np.searchsorted(cell, cell)
+        whole, passed = np.zeros(ensemble.replicates * bins), np.empty(len(cell))
+        for members in np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1]):
+            whole[cell[members]] += weights[alive[members]]
+            passed[members] = whole[cell[members]]
+        index = np.uint64(stream.first) + (cell // bins * bins * each + cell % bins).astype(np.uint64)
+        offset = streams.random_words(streams.RESAMPLING, round_, index, stream.seed)[0] / 2**32
+        until = (passed / whole[cell] * each + offset).astype(np.int64)
+        parents = np.arange(len(weights))
+        parents[np.repeat(whole > 0, each)] = np.repeat(alive, until - np.where(rank, np.roll(until, 1), 0))
+        weights[:] = np.repeat(whole / each, each)
+        return self.slots_of(parents)
+
+    def split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
+        size = max(1, _MOST_CELLS // len(self.system.components) // min(limit, self.system.size))
+        parts = [slice(at, at + size) for at in range(0, len(slots), size)]
+        return np.concatenate([self._split(stream, slots[at], horizons[at], limit, effort) for at in parts], axis=2)
+
+    def _split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
+        """A trajectory is a box of one state, so envelopes and trajectories advance side by side."""
+        system, boxes, owner = self.system, self._whole(len(slots)), np.arange(len(slots))
+        budget, begin = len(slots) * (effort // _SLOWER), -int(horizons.max())
+        for time, events in self._events(stream, slots, begin, 0):
+            if (time - begin) % 32 == 0 and budget > 0:
+                sizes = system.box_sizes(boxes)
+                ready = (sizes > 1) & (sizes <= limit) & (time >= -horizons[owner])
+                states = [system.boxes_of(system.states_in(boxes[:, :, at])) for at in np.flatnonzero(ready)]
+                boxes = np.concatenate([boxes[:, :, ~ready], *states], axis=2)
+                owner = np.concatenate([owner[~ready], np.repeat(owner[ready], sizes[ready].astype(int))])
+                order = np.lexsort([*boxes[1], owner])
+                distinct = np.diff(np.vstack([boxes[1], owner])[:, order], prepend=-1).any(axis=0)
+                boxes, owner = boxes[:, :, order[distinct]], owner[order[distinct]]
+                budget -= 32 * max(len(owner) - 64 * len(slots), 0)
+                if budget <= 0:
+                    boxes, owner = self._hulls(boxes, owner), np.arange(len(slots))
+            self._interpreter.step(boxes, np.where(time >= -horizons, events, -1)[owner])
+        return self._hulls(boxes, owner)
+
+    def _hulls(self, boxes: Array, owner: Array) -> Array:
+        starts, sets = np.flatnonzero(np.diff(owner, prepend=-1)), slice(self.system.intervals, None)
+        hulls = np.stack([np.minimum.reduceat(boxes[0], starts, 1), np.maximum.reduceat(boxes[1], starts, 1)])
+        hulls[1, sets] = np.bitwise_or.reduceat(boxes[1, sets], starts, 1)
+        return hulls
+
+    def trace(self, boxes: Array, stream: Stream, slots: Array, begin: int, steps: int) -> Array:
+        path = np.empty((steps + 1, *boxes.shape), np.int64)
+        path[0] = boxes
+        for time, events in self._events(stream, slots, begin, begin + steps):
+            path[time - begin + 1] = path[time - begin]
+            self._interpreter.step(path[time - begin + 1], events)
+        return np.moveaxis(path, 0, -1)
+
+
+def exact_sums(values: Array) -> Sums:
+    defined = np.abs(values) < 10**152.5
+    distinct, counts = np.unique(values[defined], return_counts=True)
+    terms = [(int(Fraction(value) * UNIT), count) for value, count in zip(distinct.tolist(), counts.tolist(), strict=True)]
+    squares = sum(value * value * count for value, count in terms) // UNIT
+    return Sums(sum(value * count for value, count in terms), squares, int((~defined).sum()))

@@ -1,0 +1,98 @@
+"""Branch-free programs on unsigned words. Truth is 0 or 1.
+
+The operations are those of kernels/ops.h:
+    and_ge(c, x, k)  c if x >= k, else 0        pick(c, a, b)  a if c, else b
+    and_lt(c, x, k)  c if x < k, else 0         lookup(k, x)   entry x of the table that starts at k
+    add, sub, least, most, both (bitwise and), either (bitwise or)
+A program names components and constants by position only, so events of one shape share it.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+Node = tuple[str, tuple[int, ...]]
+
+LOW, HIGH = 0, 1
+# ON is 1 in the lanes that the event happens to. TOP is the largest word.
+ZERO, ONE, TOP, ON = range(4)
+_FIXED: tuple[Node, ...] = (("zero", ()), ("one", ()), ("top", ()), ("on", ()))
+_LEAVES = ("load", "constant")
+
+
+class Program(NamedTuple):
+    """Nodes refer to earlier nodes, but ("load", (side, component)) and ("constant", (position,))."""
+
+    nodes: tuple[Node, ...]
+    stores: tuple[tuple[int, int, int], ...]  # side, component, node
+
+    @property
+    def cost(self) -> int:
+        return len(self.nodes) - len(_FIXED) + len(self.stores)
+
+
+class Step(NamedTuple):
+    """One event: a program, with the components and constants that it is to use."""
+
+    program: Program
+    components: tuple[int, ...]
+    constants: tuple[int, ...]
+
+
+class Builder:
+    """Builds one program, computing each value once."""
+
+    def __init__(self) -> None:
+        self._ids: dict[Node, int] = {node: number for number, node in enumerate(_FIXED)}
+        self._constants: dict[tuple[Hashable, int], int] = {}
+
+    def load(self, side: int, component: int) -> int:
+        return self.op("load", side, component)
+
+    def constant(self, role: Hashable, value: int) -> int:
+        """Equal values in different roles stay apart, lest the shape depend on a coincidence."""
+        return self.op("constant", self._constants.setdefault((role, value), len(self._constants)))
+
+    def op(self, name: str, *operands: int) -> int:
+        folded = None if name in _LEAVES else _fold(name, operands)
+        return self._ids.setdefault((name, operands), len(self._ids)) if folded is None else folded
+
+    def finish(self, stores: Sequence[tuple[int, int, int]]) -> Step:
+        nodes, values = list(self._ids), [value for _, value in self._constants]
+        live = {node for *_, node in stores}
+        for number in reversed(range(len(nodes))):
+            if number in live and nodes[number][0] not in _LEAVES:
+                live.update(nodes[number][1])
+        components = {component: None for _, component, _ in stores}
+        components |= {nodes[number][1][1]: None for number in sorted(live) if nodes[number][0] == "load"}
+        position = {component: place for place, component in enumerate(components)}
+        renamed = {number: number for number in range(len(_FIXED))}
+        kept, constants = list(_FIXED), list[int]()
+        for number in sorted(live - renamed.keys()):
+            name, operands = nodes[number]
+            if name == "load":
+                operands = (operands[0], position[operands[1]])
+            elif name == "constant":
+                constants.append(values[operands[0]])
+                operands = (len(constants) - 1,)
+            else:
+                operands = tuple(renamed[operand] for operand in operands)
+            renamed[number] = len(kept)
+            kept.append((name, operands))
+        outputs = tuple((side, position[component], renamed[node]) for side, component, node in stores)
+        return Step(Program(tuple(kept), outputs), tuple(components), tuple(constants))
+
+
+def _fold(name: str, operands: tuple[int, ...]) -> int | None:
+    match name, operands:
+        case ("and_ge" | "and_lt"), (given, x, k):
+            always = k == ZERO or x == TOP
+            if given == ZERO or always:
+                return given if name == "and_ge" else ZERO
+        case "pick", (test, yes, no):
+            return no if test == ZERO else yes if test == ONE or yes == no else None
+        case ("add" | "sub"), (a, b) if b == ZERO:
+            return a
+        case ("either" | "most" | "least"), (a, b):
+            neutral = TOP if name == "least" else ZERO
+            return b if a in (neutral, b) else a if b == neutral else None
+    return None

@@ -1,0 +1,57 @@
+"""C++ text for programs. Only names made here and whole numbers reach it, never a user's text."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from gpupsi._codegen.program import ONE, Program
+from gpupsi._events.system import System
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def assemble(*parts: str) -> str:
+    """One source, from the names of files in kernels/ and generated text. Nothing is #included, as
+    NVRTC has no standard headers and caches do not see included files."""
+    folder = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+    return "\n".join(part if "\n" in part else (folder / part).read_text(encoding="utf-8") for part in parts)
+
+
+def preamble(system: System, bits: int, **constants: int) -> str:
+    constants = {"COMPONENTS": len(system.components), "EVENTS": len(system.events), **constants}
+    lines = [f"constexpr int {name} = {int(value)};" for name, value in constants.items()]
+    return "\n".join([f"typedef u{bits} Word;", *lines, ""])
+
+
+def thresholds_of(program: Program) -> set[int]:
+    """The constants that a count is tested to reach. Where one is 1, cheaper code tests for empty."""
+    limits = [program.nodes[operands[2]] for name, operands in program.nodes if name == "and_ge"]
+    return {operands[0] for name, operands in limits if name == "constant"}
+
+
+def statements(
+    program: Program, on: str, cell: Callable[[int, int], str], constants: Sequence[str], starts: Sequence[str]
+) -> Iterable[str]:
+    """The program as statements on a type V. `cell` names a component's lower or upper bound, and
+    `constants` and `starts` spell each constant as a V and as the start of a table."""
+    names = ["splat<V>(0)", "splat<V>(1)", "splat<V>(~0u)", on]
+    for name, operands in program.nodes[len(names) :]:
+        if name == "constant":
+            names.append(constants[operands[0]])
+            continue
+        if name == "load":
+            value = cell(*operands)
+        elif name == "lookup":
+            value = f"lookup(tables + {starts[program.nodes[operands[0]][1][0]]}, {names[operands[1]]})"
+        elif name == "and_ge" and names[operands[2]] == names[ONE]:
+            value = f"and_nonzero({names[operands[0]]}, {names[operands[1]]})"
+        else:
+            value = f"{name}({', '.join(names[operand] for operand in operands)})"
+        names.append(f"v{len(names)}")
+        yield f"const V {names[-1]} = {value};"
+    for side, component, node in program.stores:
+        yield f"{cell(side, component)} = {names[node]};"
+
+
+def block(head: str, lines: Iterable[str]) -> str:
+    body = "".join(f"    {line}\n" for text in lines for line in text.splitlines())
+    return f"{head} {{\n{body}}}\n".lstrip()

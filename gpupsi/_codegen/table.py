@@ -1,0 +1,77 @@
+"""Code and records for the table loops, which look up each event's record and run its shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupsi._codegen.program import Program
+from gpupsi._codegen.render import block, statements, thresholds_of
+from gpupsi._codegen.shapes import Shapes
+from gpupsi._types import Array
+
+_LONGEST_INLINE = 8  # longer records are kept after the table, so one wide event does not stretch them all
+
+
+class Table(NamedTuple):
+    code: str
+    records: Array
+
+
+def render_table(shapes: Shapes, namespace: str) -> Table:
+    """A record is the shape's number, then its components and constants, or where to find those."""
+    steps, groups = shapes.steps, shapes.groups
+    ones = {
+        program: {k for k in thresholds_of(program) if all(steps[event].constants[k] == 1 for event in events)}
+        for program, events in groups.items()
+    }
+    fields = [
+        [*step.components, *(value for k, value in enumerate(step.constants) if k not in ones[step.program])]
+        for step in steps
+    ]
+    longest = max(2, *(1 + len(row) for row in fields if len(row) < _LONGEST_INLINE), 0)
+    stride = 1 << (longest - 1).bit_length()
+    records = np.zeros((len(steps), stride), np.uint32)
+    overflow: list[int] = []
+    functions, cases = [], []
+    for number, (program, events) in enumerate(groups.items()):
+        inline = len(fields[events[0]]) < stride
+        for event in events:
+            row = [number, *fields[event]] if inline else [number, records.size + len(overflow)]
+            records[event, : len(row)] = row
+            overflow += [] if inline else fields[event]
+        step = steps[events[0]]
+        functions.append(_function(number, program, len(step.components), len(step.constants), ones[program]))
+        cases.append(f"if constexpr (SHAPE == {number}) shape{number}(box, {_fields(inline)}, tables);")
+    sizes = (
+        f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride}, RECORDS = {records.size + len(overflow)};\n"
+        f"constexpr int COST = {sum(program.cost for program in groups)};\n"
+    )
+    arguments = "(Box box, const u32* record, const u32* records, const Word* tables)"
+    apply = block(f"template <int SHAPE, class Box> INLINE void apply{arguments}", cases)
+    switch = [f"case {number}: return each(Shape<{number}>());" for number in range(1, len(groups))]
+    dispatch = block(
+        "template <class Each> INLINE void dispatch(u32 shape, Each each)",
+        [block("switch (shape)", [*switch, "default: return each(Shape<0>());"])],
+    )
+    code = block(f"namespace {namespace}", [sizes, *functions, apply, dispatch])
+    return Table(code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)]))
+
+
+def _fields(inline: bool) -> str:
+    return "record + 1" if inline else "records + record[1]"
+
+
+def _function(number: int, program: Program, components: int, constants: int, ones: set[int]) -> str:
+    stored = [k for k in range(constants) if k not in ones]
+    names = [f"c{k}" for k in range(components)] + [f"k{k}" for k in stored]
+    body = statements(
+        program,
+        on="splat<V>(1)",
+        cell=lambda side, component: f"box.at({side}, c{component})",
+        constants=["splat<V>(1)" if k in ones else f"splat<V>(k{k})" for k in range(constants)],
+        starts=[f"k{k}" for k in range(constants)],
+    )
+    return block(
+        f"template <class Box> INLINE void shape{number}(Box box, const u32* fields, const Word* tables)",
+        ["typedef typename Box::Value V;", *(f"const u32 {name} = fields[{k}];" for k, name in enumerate(names)), *body],
+    )

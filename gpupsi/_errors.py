@@ -1,0 +1,52 @@
+"""Errors that a user can mend, and the ways gpupsi talks to the user."""
+
+import difflib
+import importlib
+import logging
+from collections.abc import Iterable
+from types import ModuleType
+
+_log = logging.getLogger("gpupsi")
+
+
+class GpupsiError(Exception):
+    """Base of every error that a user can mend."""
+
+
+class ModelError(GpupsiError):
+    """A model, matrix or measure is invalid."""
+
+
+class CouplingError(GpupsiError):
+    """A sample did not couple within the horizon limit, or the model cannot couple."""
+
+
+class BackendError(GpupsiError):
+    """A backend is missing something, or failed."""
+
+
+def notice(message: str) -> None:
+    """One line on standard error, unless the application has set up logging."""
+    _log.warning("gpupsi: %s", message)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The cure for a misspelt name: the closest known one, or else the choices."""
+    names = {name.casefold(): name for name in known}
+    if close := difflib.get_close_matches(word.casefold(), names, n=1):
+        return f"Did you mean {names[close[0]]!r}?"
+    if not names:
+        return "There are none."
+    shown = list(names.values())
+    return f"Choose from: {', '.join(shown[:16])}{', ...' if len(shown) > 16 else ''}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise GpupsiError(
+            f"this needs {package}, which could not be imported ({error}). "
+            f"Install gpupsi's {extra!r} extra, or run: pip install {package}"
+        ) from error

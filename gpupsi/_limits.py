@@ -1,0 +1,17 @@
+"""Sizes past which input is refused at once. docs/reference.md lists them."""
+
+MODEL_BYTES = 16 * 2**20
+MATRIX_BYTES = 2**30
+CHAIN_STATES = 10_000_000
+QUEUES = 10_000
+EVENTS = 60_000  # an event's number must fit 16 bits
+CAPACITY = 1_000_000_000
+PHASES = 32  # a set of phases is one 32-bit word
+LIST_LENGTH = 256
+EXPRESSION_DEPTH = 50
+EXPRESSION_STACK = 64  # STACK in kernels/measures.h
+EXPRESSION_LENGTH = 100_000
+MAGNITUDE = 1e150  # squares of measures must stay finite
+SOLVER_STATES = 5_000_000
+SPLIT_STATES = 2**24
+HORIZON = 2**56

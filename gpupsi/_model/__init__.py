@@ -1,0 +1,1 @@
+"""What the user describes: networks, explicit chains, expressions, and their files."""

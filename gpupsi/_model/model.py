@@ -1,0 +1,150 @@
+"""The public, frozen description of a network."""
+
+import copy
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpupsi import _limits
+from gpupsi._errors import ModelError, suggestion
+from gpupsi._model.expression import Code, Scope, tidy
+from gpupsi._model.fields import Field
+from gpupsi._model.reading import read_network, read_parameters, read_scope
+
+
+class Model:
+    """A finite queueing network, in the same words as a model file.
+
+    Parameters
+    ----------
+    queues : mapping
+        Each queue's name, with a mapping of its keys.
+    arrivals, routes, joins, events : sequence of mappings, optional
+        The entries of those sections. The key ``from`` may be spelt ``from_``.
+    measures : mapping, optional
+        Names, with an expression for each.
+    parameters : mapping, optional
+        Names, with a number for each. Any number in the model may be an expression of these.
+
+    Raises
+    ------
+    ModelError
+        With the place and the cure, if anything is invalid.
+
+    Examples
+    --------
+    >>> Model(queues={"desk": {"capacity": 3, "rate": 1}}, arrivals=[{"rate": 1, "to": "desk"}])
+    <gpupsi.Model with 1 queue: desk>
+    """
+
+    def __init__(
+        self,
+        queues: Mapping[str, Mapping[str, Any]],
+        *,
+        arrivals: Sequence[Mapping[str, Any]] = (),
+        routes: Sequence[Mapping[str, Any]] = (),
+        joins: Sequence[Mapping[str, Any]] = (),
+        events: Sequence[Mapping[str, Any]] = (),
+        measures: Mapping[str, str] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+    ) -> None:
+        sections = {
+            "parameters": parameters,
+            "queues": queues,
+            "arrivals": arrivals,
+            "routes": routes,
+            "joins": joins,
+            "events": events,
+            "measures": measures,
+        }
+        plain = {key: _plain(value, key) for key, value in sections.items()}
+        self._data = {key: value for key, value in plain.items() if key == "queues" or value not in (None, [], {})}
+        self._parameters = read_parameters(self._data.get("parameters", {}))
+        self._scope = read_scope(self._data["queues"], self._parameters)
+        self._network = read_network(self._data, self._scope)
+        self._measures = self._parse_measures(self._data.get("measures", {}))
+
+    @property
+    def queues(self) -> tuple[str, ...]:
+        """The queues' names, in the order of the samples' columns."""
+        return tuple(self._scope.queues)
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        """The queues' capacities, in the same order."""
+        return self._network.capacities
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters' values."""
+        return dict(self._parameters)
+
+    @property
+    def measures(self) -> dict[str, str]:
+        """The measures' expressions, by name."""
+        return {tidy(name): text for name, text in self._data.get("measures", {}).items()}
+
+    def with_parameters(self, parameters: Mapping[str, float | str]) -> "Model":
+        """Return a copy with other values for some parameters.
+
+        Parameters
+        ----------
+        parameters : mapping
+            New values, for parameters that the model declares.
+
+        Returns
+        -------
+        Model
+        """
+        return Model(**override(self._data, parameters))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the model as plain data: valid as a JSON model file, and as ``Model(**data)``."""
+        return copy.deepcopy(self._data)
+
+    def _parse_measures(self, measures: Any) -> dict[str, Code]:
+        fields = Field(_plain(measures, "measures"), "measures", self._scope).named()
+        return {name: field.code() for name, field in fields.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and (self._network, self._measures) == (other._network, other._measures)
+
+    def __hash__(self) -> int:
+        return hash(self._network)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.queues[:8]) + (", ..." if len(self.queues) > 8 else "")
+        return f"<gpupsi.Model with {len(self.queues)} queue{'s' * (len(self.queues) > 1)}: {names}>"
+
+
+def override(data: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's sections, with other values for some of its parameters."""
+    fields = Field(data.get("parameters", {}), "parameters", Scope({})).named()
+    values = {name: field.value for name, field in fields.items()}
+    scope = Scope(dict.fromkeys(values, 0.0))
+    for name, field in Field(_plain(parameters, "parameters"), "parameters", scope).named().items():
+        declared = scope.spelling(name)
+        if declared is None:
+            field.fail(f"the model has no such parameter. {suggestion(name, values)}")
+        values[declared] = field.value
+    return {**data, "parameters": values}
+
+
+def _plain(value: Any, place: str, depth: int = 0) -> Any:
+    """A private copy made of JSON's types, so that the model can be stored and cannot change."""
+    if depth > _limits.EXPRESSION_DEPTH:
+        raise ModelError(f"{place.partition('.')[0]}: lists or tables are nested too deeply. Flatten them.")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        for key in value:
+            if not isinstance(key, str):
+                raise ModelError(f"{place}: the key {key!r} must be text. Put it in quotes.")
+        return {key: _plain(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, place, depth + 1) for item in value]
+    if isinstance(value, numbers.Real) and not isinstance(value, int):
+        return float(value)
+    return value

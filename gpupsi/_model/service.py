@@ -1,0 +1,101 @@
+"""The service laws of a model file, each as a phase-type distribution."""
+
+import math
+from collections.abc import Sequence
+
+from gpupsi import _limits
+from gpupsi._model.fields import ROUNDING, Field
+from gpupsi._model.network import PhaseType
+
+_KEYS = {
+    "erlang": ("phases", "mean"),
+    "hyperexponential": ("probabilities", "rates"),
+    "coxian": ("rates", "proceed"),
+    "phase-type": ("initial", "generator"),
+    "fit": ("mean", "scv"),
+}
+
+
+def read_service(field: Field) -> PhaseType:
+    every_key = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+    kind = field.table(["kind"], every_key)["kind"].choice(*_KEYS)
+    table = field.table(["kind", *_KEYS[kind]])
+    if kind == "erlang":
+        phases = table["phases"].integer(1, _limits.PHASES)
+        return _coxian([phases / table["mean"].positive()] * phases, [1.0] * (phases - 1))
+    if kind == "fit":
+        return _fit(table["mean"].positive(), table["scv"])
+    if kind == "phase-type":
+        return _general(_distribution(table["initial"]), table["generator"])
+    rates = [item.positive() for item in table["rates"].items(_limits.PHASES)]
+    if not rates:
+        table["rates"].fail("the list is empty. Give a rate for each phase.")
+    if kind == "coxian":
+        return _coxian(rates, [item.probability() for item in _sized(table["proceed"], len(rates) - 1)])
+    _sized(table["probabilities"], len(rates))
+    return _hyperexponential(_distribution(table["probabilities"]), rates)
+
+
+def _sized(field: Field, size: int) -> list[Field]:
+    items = field.items(_limits.PHASES)
+    if len(items) != size:
+        field.fail(f"the phases call for {size} entries, but there are {len(items)}.")
+    return items
+
+
+def _distribution(field: Field) -> list[float]:
+    chances = [item.probability() for item in field.items(_limits.PHASES)]
+    total = math.fsum(chances)
+    if abs(total - 1) > ROUNDING:
+        field.fail(f'these probabilities sum to {total:.12g}. Make them sum to 1; fractions like "1/3" work.')
+    return [chance / total for chance in chances]
+
+
+def _coxian(rates: Sequence[float], proceed: Sequence[float]) -> PhaseType:
+    phases, onward = range(len(rates)), [*proceed, 0.0]
+    return PhaseType(
+        initial=tuple(float(i == 0) for i in phases),
+        moves=tuple(tuple(rates[i] * onward[i] * (j == i + 1) for j in phases) for i in phases),
+        exits=tuple(rates[i] * (1 - onward[i]) for i in phases),
+    )
+
+
+def _hyperexponential(chances: Sequence[float], rates: Sequence[float]) -> PhaseType:
+    return PhaseType(tuple(chances), ((0.0,) * len(rates),) * len(rates), tuple(rates))
+
+
+def _fit(mean: float, field: Field) -> PhaseType:
+    """Two moments: two phases with balanced means above 1, else a mix of Erlang k - 1 and k."""
+    scv = field.positive()
+    if scv > 1:
+        rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
+        return _hyperexponential([1 - rare, rare], [2 * (1 - rare) / mean, 2 * rare / mean])
+    phases = math.ceil(1 / scv - ROUNDING)
+    if phases > _limits.PHASES:
+        field.fail(f"this needs over {_limits.PHASES} phases. Use an scv of at least 1/{_limits.PHASES}.")
+    if phases == 1:
+        return _coxian([1 / mean], [])
+    root = math.sqrt(max(phases * (1 + scv) - phases**2 * scv, 0))
+    skip = (phases * scv - root) / (1 + scv)
+    skip = 0.0 if skip < ROUNDING else skip
+    return _coxian([(phases - skip) / mean] * phases, [1.0] * (phases - 2) + [1 - skip])
+
+
+def _general(initial: list[float], field: Field) -> PhaseType:
+    moves, exits = [], []
+    for i, row in enumerate(_sized(field, len(initial))):
+        cells = _sized(row, len(initial))
+        leaving = -cells[i].number()
+        if leaving <= 0:
+            cells[i].fail("the diagonal holds minus the rate of leaving the phase. Make it negative.")
+        moves.append(tuple(0.0 if j == i else cell.rate() for j, cell in enumerate(cells)))
+        rest = leaving - math.fsum(moves[-1])
+        if rest < -ROUNDING * leaving:
+            row.fail(f"this row sums to {-rest:g}. A row sums to minus its exit rate, so to zero or less.")
+        exits.append(rest if rest > 1e-14 * leaving else 0.0)
+    law = PhaseType(tuple(initial), tuple(moves), tuple(exits))
+    ending = law.leading_to([phase for phase, rate in enumerate(exits) if rate > 0], restarts=False)
+    for phase in law.reachable():
+        if phase not in ending:
+            field.fail(f"a service in the phase of row {phase + 1} never ends. Give it a way to an exit.")
+    return law

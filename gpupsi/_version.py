@@ -1,0 +1,8 @@
+__version__ = "1.0.0"
+
+# Changes whenever the same (model, seed, index) would give another sample: the generator, the
+# counter layout, the thresholds, or the order of the lowered events.
+STREAM_VERSION = 1
+
+# Of stored samples and checkpoints. A new version needs a migration from every older one.
+FORMAT_VERSION = 1

@@ -1,0 +1,34 @@
+// The operations of generated steps, for a scalar or a vector V. Truth is 0 or 1.
+
+template <int N> struct Shape {
+    static constexpr int number = N;
+};
+
+template <class V> INLINE V splat(u32 value) { return V{} + (Word)value; }
+template <class V> INLINE V add(V a, V b) { return a + b; }
+template <class V> INLINE V sub(V a, V b) { return a - b; }
+template <class V> INLINE V both(V a, V b) { return a & b; }
+template <class V> INLINE V either(V a, V b) { return a | b; }
+template <class V> INLINE V equal(V a, V b) { return a == b ? splat<V>(1) : V{}; }
+template <class V> INLINE V and_ge(V given, V x, V limit) { return x >= limit ? given : V{}; }
+template <class V> INLINE V and_lt(V given, V x, V limit) { return x < limit ? given : V{}; }
+template <class V> INLINE V and_nonzero(V given, V x) { return least(given, x); }
+template <class V> INLINE V pick(V test, V yes, V no) { return test == V{} ? no : yes; }
+
+template <class V> INLINE V lookup(const Word* table, V x) {
+    for (u32 lane = 0; lane < sizeof(V) / sizeof(Word); ++lane) x[lane] = table[x[lane]];
+    return x;
+}
+INLINE u32 lookup(const Word* table, u32 x) { return table[x]; }
+
+#ifndef __CUDACC__
+// Written as arithmetic, as a CPU compiler may turn a choice into a branch that no one can predict.
+INLINE u32 and_ge(u32 given, u32 x, u32 limit) { return given & (x >= limit); }
+INLINE u32 and_lt(u32 given, u32 x, u32 limit) { return given & (x < limit); }
+INLINE u32 and_nonzero(u32 given, u32 x) { return given & (x != 0); }
+INLINE u32 pick(u32 test, u32 yes, u32 no) { return no ^ ((yes ^ no) & -test); }
+#endif
+
+// Arrivals and exits may be routes from and to the spare component after the last.
+// It is refilled to this level at least every 64 events, so it is never empty or full.
+constexpr Word OUTSIDE_LEVEL = 100;

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from gpupsi._backends.base import Backend, Stop, Tuning
+from gpupsi._backends.base import Backend, Follower, Stop, Tuning
 from gpupsi._backends.compiler import ADVICE, Compiler, find_compiler
 from gpupsi._backends.cpu import Cpu
 from gpupsi._backends.cuda import Cuda
 from gpupsi._backends.devices import survey
+from gpupsi._backends.follower import CpuFollower
 from gpupsi._backends.reference import Reference
+from gpupsi._codegen.shapes import word_bits
 from gpupsi._errors import BackendError, notice
 from gpupsi._events.system import System
 
@@ -33,6 +35,9 @@ class Place(NamedTuple):
         if self.backend == "cuda":
             return Cuda(system, stop, tuning, self.device)
         return Cpu(system, stop, tuning, self.compiler) if self.compiler else Reference(system, stop)
+
+    def follower(self, system: System, stop: Stop) -> Follower:
+        return CpuFollower(system, stop, self.compiler, word_bits(system)) if self.compiler else Reference(system, stop)
 
 
 def cores() -> int:

@@ -107,18 +107,19 @@ class Reference(Backend):
     def _split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
         """A trajectory is a box of one state, so envelopes and trajectories advance side by side."""
         system, boxes, owner = self.system, self._whole(len(slots)), np.arange(len(slots))
-        budget, begin = len(slots) * (effort // _SLOWER), -int(horizons.max())
-        for time, events in self._events(stream, slots, begin, 0):
-            if (time - begin) % 32 == 0 and budget > 0:
+        budget, starts = len(slots) * (effort // _SLOWER), set((-horizons).tolist())
+        for time, events in self._events(stream, slots, min(starts), 0):
+            if (time % 8 == 0 or time in starts) and budget > 0:
                 sizes = system.box_sizes(boxes)
                 ready = (sizes > 1) & (sizes <= limit) & (time >= -horizons[owner])
+                ready &= (time % 8 == 0) | (time == -horizons[owner])  # when the kernel looks
                 states = [system.boxes_of(system.states_in(boxes[:, :, at])) for at in np.flatnonzero(ready)]
                 boxes = np.concatenate([boxes[:, :, ~ready], *states], axis=2)
                 owner = np.concatenate([owner[~ready], np.repeat(owner[ready], sizes[ready].astype(int))])
                 order = np.lexsort([*boxes[1], owner])
                 distinct = np.diff(np.vstack([boxes[1], owner])[:, order], prepend=-1).any(axis=0)
                 boxes, owner = boxes[:, :, order[distinct]], owner[order[distinct]]
-                budget -= 32 * max(len(owner) - 64 * len(slots), 0)
+                budget -= 8 * max(len(owner) - 64 * len(slots), 0)
                 if budget <= 0:
                     boxes, owner = self._hulls(boxes, owner), np.arange(len(slots))
             self._interpreter.step(boxes, np.where(time >= -horizons, events, -1)[owner])

@@ -1,5 +1,6 @@
 """The parser of numbers, conditions and measures. Text becomes postfix code and is never executed."""
 
+import copy
 import enum
 import re
 import unicodedata
@@ -83,10 +84,17 @@ class Scope:
         self.queues = {name: index for index, name in enumerate(queues)}
         self.names = {name: Instruction(Op.NUMBER, value) for name, value in parameters.items()}
         self.names |= {name: Instruction(Op.QUEUE, index) for name, index in self.queues.items()}
+        self.hints = tuple(self.names)
         self._folded: dict[str, list[str]] = {}
         for name in self.names:
             self._folded.setdefault(name.casefold(), []).append(name)
         self.spaced = sorted((name for name in self.names if " " in name), key=len, reverse=True)
+
+    def with_hints(self, hints: Iterable[str]) -> "Scope":
+        """A scope that also suggests these, where a name is unknown."""
+        scope = copy.copy(self)
+        scope.hints = (*self.hints, *hints)
+        return scope
 
     def spelling(self, name: str) -> str | None:
         """The name as it was declared. Letter case matters only where it tells two names apart."""
@@ -233,7 +241,7 @@ class _Parser:
             what = "queue or parameter" if self.scope.queues else "parameter"
             odd = any(not known.replace(" ", "").isidentifier() for known in self.scope.names)
             quoting = " Put a name with punctuation between `backquotes`." if odd else ""
-            self.fail(f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.names)}{quoting}")
+            self.fail(f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.hints)}{quoting}")
         self.code.append(self.scope.names[name])
         self.advance()
 

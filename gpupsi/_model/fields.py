@@ -41,7 +41,7 @@ class Field:
             self.expected("a table of names and values")
         fields: dict[str, Field] = {}
         for key, value in self.value.items():
-            name = tidy(key)
+            name = tidy(str(key))
             if not name or not name.isprintable():
                 self.fail(f"the name {key!r} is empty or has a control character. Rename it.")
             if name in fields:

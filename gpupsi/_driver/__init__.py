@@ -1,0 +1,1 @@
+"""Coupling from the past, the same for every backend: horizons, rounds and splitting."""

@@ -1,0 +1,76 @@
+"""A small forward run that learns how long samples take, and whether they need splitting.
+
+A box run forward for h events has the law of one run from h events back, so a single run gives the
+chance of being settled at every horizon.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpupsi._backends.base import Backend
+from gpupsi._driver import diagnosis
+from gpupsi._driver.batch import Batch
+from gpupsi._driver.schedule import Plan, grid
+from gpupsi._driver.settings import Settings
+from gpupsi._events.stream import Stream
+from gpupsi._model.expression import Code
+
+_STREAM = Stream(seed=0, first=2**63)  # the plan changes no sample, so any stream will do
+_TRIALS = 4  # samples in a trial of splitting
+_STALLED = 0.85  # boxes have stalled if a fourfold horizon leaves this much of their log size
+_PATIENCE = 2**11  # times the backend's split_cost: events after which a stall calls for a search
+
+
+def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, samples: int) -> Plan:
+    system, limit = backend.system, settings.horizon_limit(backend.system)
+    if not settings.accept_unfinished:
+        diagnosis.refuse(diagnosis.closed_population(system))
+    batch = Batch(backend, _STREAM, min(max(samples // 128, min(backend.granule, 256)), 1024), codes)
+    classical = settings.split is not None and settings.split >= system.size
+    horizons, survival, spreads = [0], [1.0], list[float]()
+    look_at, searched = 32 * backend.split_cost, settings.accept_unfinished
+    for horizon in grid():
+        horizon = min(horizon, limit)
+        left = batch.bound(batch.all, horizons[-1], horizon, fresh=not horizons[-1]).size
+        horizons.append(horizon)
+        survival.append(min((left + 0.5) / (batch.all.size + 1), survival[-1]))
+        median = next((h for h, share in zip(horizons, survival, strict=True) if share <= 0.5), limit)
+        if horizon == limit or (not classical and (left <= batch.all.size // 64 or horizon > 64 * median)):
+            break
+        if horizon < look_at or (survival[-1] <= 0.5 and not classical):
+            continue
+        look_at *= 2
+        size = float(np.median(system.box_sizes(backend.download(batch.boxes).astype(np.int64))))
+        spreads.append(np.log(size))
+        if not classical and (len(spreads) < 3 or spreads[-1] < _STALLED * spreads[-3]):
+            continue
+        if plan := _try_splitting(backend, codes, settings, horizon // backend.split_cost, size):
+            return plan
+        if not searched and horizon >= _PATIENCE * backend.split_cost:
+            diagnosis.refuse(diagnosis.several_classes(system))
+            searched = True
+    return Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)
+
+
+def _try_splitting(
+    backend: Backend, codes: Sequence[Code] | None, settings: Settings, horizon: int, box_size: float
+) -> Plan | None:
+    """A plan, if splitting settles most samples from a horizon that costs what the envelopes have had."""
+    system = backend.system
+    if box_size > settings.split_limit(system, horizon):
+        return None
+
+    def failures(size: int, horizon: int) -> float:
+        batch, limit = Batch(backend, _STREAM, size, codes), settings.split_limit(system, horizon)
+        return (batch.follow(np.arange(size), horizon, limit, 2**13 * horizon).size + 0.5) / (size + 1)
+
+    if failures(_TRIALS, horizon) >= 0.5:
+        return None
+    curve = {horizon: failures(4 * _TRIALS, horizon)}
+    while curve[horizon] < 0.9 and horizon > 8:
+        horizon = horizon * 2 // 3
+        curve[horizon] = failures(4 * _TRIALS, horizon)
+    horizons = sorted(curve)
+    survival = np.minimum.accumulate([curve[horizon] for horizon in horizons])
+    return Plan(tuple(horizons), (*survival[:-1].tolist(), min(float(survival[-1]), 0.5)), splits_first=True)

@@ -1,0 +1,60 @@
+"""The rounds of coupling from the past (Propp and Wilson 1996), for one batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpupsi._backends.base import Backend
+from gpupsi._driver import diagnosis
+from gpupsi._driver.batch import Batch
+from gpupsi._driver.schedule import Plan, doubling, schedule
+from gpupsi._driver.settings import Settings
+from gpupsi._events.stream import Stream
+from gpupsi._model.expression import Code
+
+SPLIT_EFFORT = 2**34  # steps of single trajectories for one sample and round: a few seconds
+_STUBBORN = 2**16  # events; below this, envelopes cost less than compiling the splitter
+
+
+@dataclass(frozen=True)
+class Sampler:
+    backend: Backend
+    codes: Sequence[Code] | None
+    settings: Settings
+    limit: int
+    plan: Plan
+    first_horizon: int | None = None
+
+    def horizons(self, size: int) -> list[int]:
+        if self.first_horizon:
+            return list(doubling(self.first_horizon, self.limit))
+        granule = 1 if self.plan.splits_first and self.backend.name != "numpy" else self.backend.granule
+        return schedule(self.plan, size, granule, 16 + 4 * len(self.backend.system.components), self.limit)
+
+    def couple(self, stream: Stream, size: int) -> Batch:
+        """Settle every sample. None is ever dropped: one that is too slow stays pending, or is an error."""
+        batch = Batch(self.backend, stream, size, self.codes)
+        stubborn = min(max(8 * self.plan.horizons[-1], _STUBBORN), self.limit)
+        for horizon in self.horizons(size):
+            if not self.plan.splits_first:
+                batch.pending = batch.bound(batch.pending, -horizon, 0, fresh=True)
+            if batch.pending.size and self.settings.split != 0 and (self.plan.splits_first or horizon >= stubborn):
+                self._split(batch, horizon)
+            if not batch.pending.size:
+                return batch
+        if not self.settings.accept_unfinished:
+            self._give_up(batch, int(self.backend.numbers_of(batch.pending).min()))
+        return batch
+
+    def _split(self, batch: Batch, horizon: int) -> None:
+        numbers, limit = np.sort(self.backend.numbers_of(batch.pending)), self.settings.split_limit(self.backend.system, horizon)
+        is_last = horizon == self.limit and not self.settings.accept_unfinished
+        # If the model cannot couple, one sample shows it as well as all would.
+        if is_last and len(numbers) > 1 and batch.follow(numbers[:1], horizon, limit, SPLIT_EFFORT).size:
+            self._give_up(batch, int(numbers[0]))
+        batch.pending = batch.follow(numbers, horizon, limit, SPLIT_EFFORT)
+        batch.split += len(numbers) - batch.pending.size
+
+    def _give_up(self, batch: Batch, number: int) -> None:
+        raise diagnosis.unfinished_error(self.backend.system, batch.stream.first + number, self.limit, batch.box(number))

@@ -1,0 +1,34 @@
+"""The generator matrix of a small system, over all its states."""
+
+from typing import Any
+
+import numpy as np
+
+from gpupsi._events.system import System
+from gpupsi._events.transition import changes
+from gpupsi._types import Array
+
+
+def all_states(system: System) -> Array:
+    """An array [component, state]. The first component changes slowest, so phases are innermost."""
+    number, rows = np.arange(system.size, dtype=np.int32), []
+    for top, _ in reversed(system.components):
+        number, digit = np.divmod(number, top + 1)
+        rows.append(digit)
+    return np.array(rows[::-1])
+
+
+def rates_between(system: System, states: Array) -> Any:
+    """A CSR matrix of the rates from each state to each other one."""
+    from scipy import sparse
+
+    sizes = [top + 1 for top, _ in system.components]
+    strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
+    matrix = sparse.csr_array((system.size, system.size))
+    for event in system.events:
+        jump = np.zeros(system.size, np.int64)
+        for component, new in changes(system, event, states).items() if event.rate else ():
+            jump += (new - states[component]) * strides[component]
+        rows = np.flatnonzero(jump)
+        matrix += sparse.csr_array((np.full(len(rows), event.rate), (rows, rows + jump[rows])), shape=matrix.shape)
+    return matrix

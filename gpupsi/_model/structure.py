@@ -1,0 +1,106 @@
+"""What the routing graph alone tells about a network."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from gpupsi._model.network import Delivery, Network
+
+
+class _Move(NamedTuple):
+    sources: frozenset[int]
+    targets: frozenset[int]  # the queues that may gain customers
+    keeps: bool  # if it takes a customer from its sources, it leaves one in a target
+    blocks: bool = False
+
+
+def _moves(network: Network) -> list[_Move]:
+    capacities, moves = network.capacities, []
+
+    def deliver(sources: Iterable[int], delivery: Delivery) -> None:
+        targets = frozenset(() if delivery.negative else delivery.to)
+        fits = all(capacities[queue] >= (1 if delivery.partial else delivery.batch) for queue in targets)
+        moves.append(_Move(frozenset(sources), targets, bool(targets) and fits, delivery.block))
+        moves.extend(_Move(frozenset([queue]), frozenset(), False) for queue in delivery.to if delivery.negative)
+
+    for item in (*network.arrivals, *network.joins):
+        if item.rate:
+            deliver(item.sources, item.delivery)
+    for route in network.routes:
+        if route.probability and network.queues[route.source].rate != 0:
+            deliver([route.source], route.delivery)
+    for index, queue in enumerate(network.queues):
+        if queue.abandon and queue.capacity > queue.servers:
+            deliver([index], Delivery())
+    for event in network.events:
+        if event.rate:
+            gains = frozenset(queue for queue, value in (*event.add, *event.set) if value > 0)
+            moves.append(_Move(frozenset(queue for queue, value in event.add if value < 0), gains, bool(gains)))
+            moves.extend(_Move(frozenset([queue]), frozenset(), False) for queue, value in event.set if not value)
+    return moves
+
+
+def _closure(seeds: Iterable[int], edges: dict[int, set[int]]) -> set[int]:
+    found, todo = set(seeds), list(seeds)
+    while todo:
+        new = edges.get(todo.pop(), set()) - found
+        found |= new
+        todo += new
+    return found
+
+
+def unreachable(network: Network) -> set[int]:
+    """The queues that no customer ever enters, when the network starts empty."""
+    waiting: dict[int, list[_Move]] = {}
+    reached: set[int] = set()
+    todo = _moves(network)
+    while todo:
+        move = todo.pop()
+        if missing := move.sources - reached:
+            waiting.setdefault(min(missing), []).append(move)
+            continue
+        for queue in move.targets - reached:
+            reached.add(queue)
+            todo += waiting.pop(queue, [])
+    return set(range(len(network.queues))) - reached
+
+
+def _feeders(moves: Iterable[_Move]) -> dict[int, set[int]]:
+    edges: dict[int, set[int]] = {}
+    for move in moves:
+        for target in move.targets:
+            edges.setdefault(target, set()).update(move.sources)
+    return edges
+
+
+def upstream(network: Network, queues: set[int]) -> set[int]:
+    """The other queues that customers can come from."""
+    return _closure(queues, _feeders(_moves(network))) - queues
+
+
+def closed_population(network: Network) -> list[int]:
+    """Queues that stay empty if all start empty, and otherwise never all empty: these cannot couple."""
+    moves = _moves(network)
+    leaking = set(range(len(network.queues))) - unreachable(network)
+    leaking |= {queue for move in moves if not move.keeps for queue in move.sources}
+    escaping = _closure(leaking, _feeders(moves))
+    return [index for index, queue in enumerate(network.queues) if index not in escaping and queue.capacity]
+
+
+def deadlocked(network: Network) -> list[int]:
+    """Queues that, once all full, block each other for good."""
+    moves = _moves(network)
+    blocking = [move for move in moves if move.blocks]
+    free = set(range(len(network.queues))) - {queue for move in blocking for queue in move.sources}
+    free |= {q for move in moves for q in move.sources if not move.blocks or move.sources & move.targets}
+    return sorted(set(range(len(network.queues))) - _closure(free, _feeders(blocking)))
+
+
+def is_feed_forward(network: Network) -> bool:
+    moves = _moves(network)
+    edges = _feeders(moves)
+    return not any(queue in _closure(edges[queue], edges) for queue in edges)
+
+
+def names(network: Network, queues: Iterable[int]) -> str:
+    shown = [repr(network.queues[index].name) for index in sorted(queues)]
+    return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")

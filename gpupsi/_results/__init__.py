@@ -1,0 +1,1 @@
+"""What the user gets back: result objects, their intervals, their plots and their files."""

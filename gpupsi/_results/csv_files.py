@@ -1,0 +1,90 @@
+"""Samples as CSV. The table stays plain, so any tool reads it; its header goes in a file beside it."""
+
+import contextlib
+import csv
+import io
+import json
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpupsi._errors import GpupsiError
+from gpupsi._model.text import read_text
+from gpupsi._results import layout as layouts
+from gpupsi._results.display import csv_text
+from gpupsi._results.layout import IDLE, Arrays, Layout
+from gpupsi._runs.atomic import replacing
+from gpupsi._runs.provenance import check_format
+from gpupsi._types import Array
+
+_CHUNK_CELLS = 2**19
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name + ".json")
+
+
+def _checksum(layout: Layout, arrays: Arrays, so_far: int = 0) -> int:
+    """Of the values, not of their spelling, so that a file saved again by a spreadsheet still matches."""
+    return zlib.crc32(layouts.as_records(layout, arrays), so_far)
+
+
+def write(path: Path, header: dict[str, Any], layout: Layout, parts: Iterable[Arrays]) -> None:
+    names, checksum = layouts.column_names(layout), 0
+    # Two files cannot be renamed at once. So the header goes first and keeps the one that it replaces.
+    with replacing(path) as table, replacing(_sidecar(path)) as beside:
+        table.write(csv_text([names]).encode())
+        rows = max(1, _CHUNK_CELLS // len(names))
+        for arrays in parts:
+            checksum = _checksum(layout, arrays, checksum)
+            for at in range(0, layouts.length(arrays), rows):
+                table.write(_lines(layouts.columns({name: array[at : at + rows] for name, array in arrays.items()})))
+        table.flush()
+        headers = [{**header, "crc32": checksum}]
+        with contextlib.suppress(GpupsiError, OSError, ValueError, KeyError, TypeError):
+            headers += _headers(path)[:3] if path.exists() else []
+        beside.write(json.dumps({"gpupsi_samples": headers}, indent=1).encode())
+
+
+def _lines(columns: list[tuple[Array, Array | None]]) -> bytes:
+    """Digits are laid out at full width, and the leading zeros then dropped: ten times faster than csv."""
+    if columns[0][0].dtype.kind == "f":
+        return csv_text(list(zip(*(values.tolist() for values, _ in columns), strict=True))).encode()
+    planes = []
+    for values, missing in columns:
+        rest, digits = np.maximum(values, 0).astype(np.uint32), []
+        for place in range(len(str(rest.max()))):
+            shown = rest > 0 if place else True if missing is None else ~missing
+            rest, digit = np.divmod(rest, 10)
+            digits.append((digit.astype(np.uint8) + ord("0")) * shown)
+        planes += [*reversed(digits), np.full(len(values), ord(","), np.uint8)]
+    planes[-1][:] = ord("\n")
+    return np.stack(planes, axis=1).tobytes().replace(b"\0", b"")
+
+
+def _headers(path: Path) -> list[dict[str, Any]]:
+    if not _sidecar(path).exists():
+        raise GpupsiError(f"{path}: its model and seed are kept in {_sidecar(path).name}, which is missing. Put it back.")
+    return list(json.loads(_sidecar(path).read_bytes())["gpupsi_samples"])
+
+
+def read(path: Path) -> tuple[dict[str, Any], Arrays]:
+    headers = _headers(path)
+    check_format(headers[0], path)
+    first, _, body = read_text(path, 2**40).strip().partition("\n")
+    delimiter = next((mark for mark in ",;\t" if mark in body.partition("\n")[0]), ",")
+    width = len(next(csv.reader([first], delimiter=delimiter)))
+    blank_is_idle = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)
+    has_phases = any("phases" in header["arrays"] for header in headers)
+    text = io.StringIO(body)
+    cells = np.loadtxt(text, delimiter=delimiter, quotechar='"', ndmin=2, converters=blank_is_idle if has_phases else None)
+    for header in headers:
+        layout = layouts.layout_of(header)
+        if cells.shape == (header["count"], len(layouts.column_names(layout))):
+            arrays = layouts.from_columns(layout, list(cells.T))
+            if _checksum(layout, arrays) == header["crc32"]:
+                return header, arrays
+    raise ValueError(f"its rows are not those that {_sidecar(path).name} describes")

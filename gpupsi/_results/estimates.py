@@ -1,0 +1,187 @@
+"""Estimates of several measures, and their sweeps over parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpupsi._errors import GpupsiError, suggestion
+from gpupsi._model.chain import Chain
+from gpupsi._model.model import Model
+from gpupsi._results import plots
+from gpupsi._results.confidence import Estimate
+from gpupsi._results.display import Result, Table, finite, show
+from gpupsi._runs.provenance import provenance
+from gpupsi._types import Array
+
+Item = TypeVar("Item")
+
+
+class UnknownName(GpupsiError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def look_up(items: Mapping[str, Item], name: str, what: str) -> Item:
+    if name not in items:
+        raise UnknownName(f"no {what} is named {name!r}. {suggestion(str(name), items)}")
+    return items[name]
+
+
+def percent(confidence: float) -> str:
+    return f"{100 * confidence:g} %"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Result, Mapping[str, Estimate]):
+    """A mapping from each measure's name to its `Estimate`.
+
+    In a report the names are ``"<queue>.<quantity>"``, for the quantities ``mean``, ``utilisation``,
+    ``empty``, ``full``, ``throughput``, ``loss_rate`` and ``time``.
+
+    Attributes
+    ----------
+    model : Model or Chain
+    seed, start : int
+        The seed, and the index of the first sample.
+    samples : int
+        How many were drawn.
+    confidence : float
+        The level of the intervals.
+    split, unfinished : int
+        How many samples needed splitting, and how many count only by their bounds.
+    backend : str
+    distributions : dict
+        In a report, each queue's marginal distribution: an array up to the largest count seen.
+    notes : tuple of str
+    """
+
+    _measures: dict[str, Estimate]
+    model: Model | Chain
+    seed: int
+    start: int
+    samples: int
+    confidence: float
+    split: int
+    unfinished: int
+    backend: str
+    distributions: dict[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Estimate:
+        return look_up(self._measures, name, "measure")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._measures)
+
+    def __len__(self) -> int:
+        return len(self._measures)
+
+    def _remarks(self) -> list[str]:
+        split = [f"{self.split:,} samples needed splitting."] if self.split else []
+        unfinished = [f"{self.unfinished:,} samples are unfinished; their bounds widen the intervals."]
+        return [*split, *(unfinished if self.unfinished else []), *self.notes]
+
+    def _data(self) -> Table:
+        title = f"{self.samples:,} samples, seed {self.seed}, {percent(self.confidence)} intervals"
+        rows = [(name, e.value, e.low, e.high) for name, e in self.items()]
+        return Table(title, ["measure", "value", "low", "high"], rows, self._remarks())
+
+    def _table(self) -> Table:
+        table = self._data()
+        if not self.distributions:
+            return table
+        quantities = list(dict.fromkeys(name.rpartition(".")[2] for name in self))
+        rows = [[queue, *(_brief(self[f"{queue}.{what}"]) for what in quantities)] for queue in self.distributions]
+        return table._replace(columns=["queue", *quantities], rows=rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as JSON data, with the model, the seed and the versions."""
+        counts = {"start": self.start, "samples": self.samples, "split": self.split, "unfinished": self.unfinished}
+        data = {**counts, "confidence": self.confidence, "backend": self.backend, "notes": list(self.notes)}
+        data["measures"] = finite({name: asdict(estimate) for name, estimate in self.items()})
+        if self.distributions:
+            data["distributions"] = {queue: shares.tolist() for queue, shares in self.distributions.items()}
+        return data | provenance(self.model, self.seed)
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the intervals, or of a report's distributions."""
+        if self.distributions:
+            return plots.distributions({name: (np.arange(len(p)), p) for name, p in self.distributions.items()})
+        return plots.intervals(self, percent(self.confidence))
+
+
+def _brief(estimate: Estimate) -> str:
+    error = max(estimate.high - estimate.value, estimate.value - estimate.low)
+    if estimate.value == 0 and error:
+        return f"< {estimate.high:.2g}"
+    return f"{estimate.value:.4g} ± {error:.1g}" if error > 0 else show(estimate.value)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Result):
+    """Estimates over a grid of parameter values. Iterating gives ``(point, estimates)`` pairs.
+
+    Attributes
+    ----------
+    points : list of dict
+        The parameters' values at each point.
+    estimates : list of Estimates
+        The result at each point.
+    """
+
+    points: list[dict[str, float]]
+    estimates: list[Estimates]
+
+    def __iter__(self) -> Iterator[tuple[dict[str, float], Estimates]]:
+        return zip(self.points, self.estimates, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, measure: str) -> list[Estimate]:
+        """One measure's estimate at each point."""
+        return [estimates[measure] for estimates in self.estimates]
+
+    def _table(self) -> Table:
+        first = self.estimates[0]
+        rows = [(*point.values(), *row) for point, estimates in self for row in estimates._data().rows]
+        notes = [f"At {_name(point)}: {note}" for point, estimates in self for note in estimates._remarks()]
+        title = f"{len(self)} points, seed {first.seed}, {percent(first.confidence)} intervals"
+        return Table(title, [*self.points[0], *first._data().columns], rows, notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as JSON data, with the model, the seed and the versions."""
+        shared = provenance(self.estimates[0].model, self.estimates[0].seed)
+        own = [{key: value for key, value in each.to_dict().items() if key not in shared} for each in self.estimates]
+        return {"points": [{"parameters": point, **data} for point, data in zip(self.points, own, strict=True)]} | shared
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure: each measure against the first parameter, with its intervals."""
+        across, *others = self.points[0]
+        lines: dict[str, list[int]] = {}
+        for number, point in sorted(enumerate(self.points), key=lambda item: item[1][across]):
+            lines.setdefault(_name({name: point[name] for name in others}), []).append(number)
+        figure, axes = plots.panels(list(self.estimates[0]))
+        for panel, measure in zip(axes, self.estimates[0], strict=False):
+            for numbers in lines.values():
+                plots.curve(panel, [self.points[k][across] for k in numbers], [self.estimates[k][measure] for k in numbers])
+            panel.set_xlabel(plots.literal(across))
+        if others:
+            axes[0].legend(axes[0].containers, [f" {plots.literal(name)}" for name in lines], fontsize="small")
+        return figure
+
+
+def _name(point: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in point.items())
+
+
+def marginals(names: Sequence[str], counts: Array, weights: Array | None = None) -> dict[str, tuple[Array, Array]]:
+    """For the columns that a figure can show, the values that occur and their shares."""
+    shares = dict.fromkeys(names, (np.zeros(1), np.zeros(1)))
+    for column, name in enumerate(names[: plots.MOST_PANELS]):
+        values, which = np.unique(counts[:, column], return_inverse=True)
+        mass = np.bincount(which, weights)
+        shares[name] = values, mass / mass.sum()
+    return shares

@@ -1,0 +1,69 @@
+"""The drawing that results have in common. matplotlib is imported on first use."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpupsi._errors import import_extra
+from gpupsi._results.confidence import Estimate
+from gpupsi._types import Array
+
+MOST_PANELS = 16
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9661f", "#8a8a8a"
+
+
+def literal(text: str) -> str:
+    """A user's text stays text: between dollar signs, matplotlib would read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def panels(titles: Sequence[str], columns: int = 4, size: tuple[float, float] = (3.4, 2.6)) -> tuple[Any, list[Any]]:
+    """A figure with a panel for each of the first titles."""
+    shown = titles[:MOST_PANELS]
+    rows = math.ceil(len(shown) / columns)
+    columns = math.ceil(len(shown) / rows)
+    scale = 1.6 if len(shown) == 1 and size[0] < 5 else 1
+    figure = import_extra("matplotlib.pyplot", "plot").figure(
+        figsize=(size[0] * columns * scale, size[1] * rows * scale), layout="constrained"
+    )
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(shown))]
+    for panel, title in zip(axes, shown, strict=True):
+        panel.set_title(literal(title), fontsize="medium")
+        panel.spines[["top", "right"]].set_visible(False)
+    if len(shown) < len(titles):
+        figure.suptitle(f"the first {len(shown)} of {len(titles)}", fontsize="medium")
+    return figure, axes
+
+
+def distributions(shares: Mapping[str, tuple[Array, Array]], label: str = "customers") -> Any:
+    """For each name, the values that occur and their probabilities."""
+    figure, axes = panels(list(shares))
+    for panel, (values, chances) in zip(axes, shares.values(), strict=False):
+        if np.ptp(values) <= 60 and np.array_equal(values, np.round(values)):
+            panel.bar(values, chances, width=0.85, color=BLUE)
+            panel.locator_params(axis="x", integer=True)
+        else:
+            panel.vlines(values, 0, chances, color=BLUE)
+        panel.set(xlabel=label, ylabel="probability", ylim=(0, None))
+    return figure
+
+
+def intervals(estimates: Mapping[str, Estimate], level: str) -> Any:
+    figure, axes = panels(list(estimates), columns=1, size=(6, 1.2))
+    for panel, estimate in zip(axes, estimates.values(), strict=False):
+        panel.plot([estimate.low, estimate.high], [0, 0], "|-", color=BLUE, markersize=12)
+        panel.plot(estimate.value, 0, "o", color=BLUE)
+        panel.set_yticks([])
+        panel.spines["left"].set_visible(False)
+        panel.margins(x=0.25)
+        panel.locator_params(axis="x", nbins=5)
+        panel.ticklabel_format(axis="x", useOffset=False)
+    axes[-1].set_xlabel(f"estimate and {level} interval")
+    return figure
+
+
+def curve(panel: Any, x: Sequence[float], estimates: Sequence[Estimate], label: str | None = None) -> None:
+    values, lows, highs = np.array([(e.value, e.low, e.high) for e in estimates]).T
+    panel.errorbar(x, values, [values - lows, highs - values], fmt="o-", markersize=3, capsize=2, linewidth=1, label=label)

@@ -1,0 +1,99 @@
+"""A folder from which a run can go on. It only ever records a gap-free run of indices."""
+
+import contextlib
+import json
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gpupsi import _version
+from gpupsi._errors import GpupsiError
+from gpupsi._model.chain import Chain
+from gpupsi._model.model import Model
+from gpupsi._runs.atomic import replacing, writing
+from gpupsi._runs.options import seed_or_fresh
+from gpupsi._runs.provenance import check_format, describe, provenance
+from gpupsi._types import PathLike
+
+_SAVE_SECONDS = 2.0
+
+
+class Checkpoint:
+    """`state` is JSON data for the caller to fill. Without a folder, nothing is stored."""
+
+    def __init__(self, folder: PathLike | None, model: Model | Chain, seed: int | None, task: dict[str, Any]) -> None:
+        """`task` holds whatever else decides the result. Without a seed, a stored one is taken."""
+        self.folder = None if folder is None else Path(folder)
+        self.seed, self.state = seed_or_fresh(seed), dict[str, Any]()
+        self._due = 0.0
+        if self.folder is None:
+            return
+        self._file, task = self.folder / "state.json", json.loads(json.dumps(task))
+        if self._file.exists():
+            stored = self._read()
+            self.seed, self.state = stored["seed"] if seed is None else self.seed, stored["state"]
+            self._compare(stored, model, task)
+        self._header = {**provenance(model, self.seed), "task": task}
+        with writing(self.folder):
+            self.folder.mkdir(exist_ok=True)
+        self.save()
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            stored: dict[str, Any] = json.loads(self._file.read_bytes())
+            check_format(stored, self._file)
+            if stored.pop("crc32") != _checksum(stored):
+                raise ValueError("its checksum is wrong")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise self.damaged(error) from error
+        return stored
+
+    def damaged(self, error: object) -> GpupsiError:
+        return GpupsiError(f"{self.folder}: this checkpoint is damaged, or is not one ({error}). Name another folder.")
+
+    def _compare(self, stored: dict[str, Any], model: Model | Chain, task: dict[str, Any]) -> None:
+        if isinstance(model, Model):
+            same = "model" in stored and Model(**stored["model"]) == model
+        else:
+            same = stored.get("chain") == describe(model)["chain"]
+        pairs = {
+            "event stream": (stored["stream"], _version.STREAM_VERSION),
+            "seed": (stored["seed"], self.seed),
+            **{key: (stored["task"].get(key), value) for key, value in task.items()},
+        }
+        differences = [f"{key} ({old}, not {new})" for key, (old, new) in pairs.items() if old != new]
+        if differences or not same:
+            raise GpupsiError(
+                f"{self.folder}: this checkpoint is of another {differences[0] if same else 'model'}. "
+                "Repeat the original run to resume it, or name another folder."
+            )
+
+    def save(self) -> None:
+        if self.folder is not None:
+            content = {**self._header, "state": self.state}
+            with replacing(self._file) as file:
+                file.write(json.dumps({**content, "crc32": _checksum(content)}).encode())
+            self._due = time.monotonic() + _SAVE_SECONDS
+
+    @contextlib.contextmanager
+    def keeping(self, update: Callable[[], None]) -> Iterator[Callable[[], None]]:
+        """Gives a function to call after each part. `update` brings `state` up to date before a save."""
+
+        def save(when_due: bool = True) -> None:
+            if self.folder is not None and (not when_due or time.monotonic() > self._due):
+                update()
+                self.save()
+
+        try:
+            yield save
+        except BaseException:
+            with contextlib.suppress(GpupsiError):  # the first failure is the one to report
+                save(when_due=False)
+            raise
+        save(when_due=False)
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())

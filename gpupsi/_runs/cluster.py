@@ -1,0 +1,90 @@
+"""The workers of a Dask cluster. Each task takes one of a worker's threads, and no more."""
+
+import pickle
+import threading
+import time
+import uuid
+from typing import Any
+
+from gpupsi import _version
+from gpupsi._backends.base import Stop
+from gpupsi._backends.places import choose_places
+from gpupsi._errors import BackendError, import_extra, notice
+from gpupsi._runs.job import Done, Job, Pool, Worker
+
+_local = threading.local()
+_jobs: dict[str, tuple[Job[Any], Stop]] = {}  # on a worker: the latest few, shared by its threads
+_jobs_lock = threading.Lock()
+
+
+def run_range(stream_version: int, token: str, payload: list[bytes], backend: str, first: int, count: int) -> Done[Any]:
+    """The task. Its name and signature stay, so that workers of any release can refuse politely."""
+    if stream_version != _version.STREAM_VERSION:
+        raise BackendError(
+            f"a worker has gpupsi {_version.__version__}, with event stream {_version.STREAM_VERSION}, but this run "
+            f"uses stream {stream_version}, so their samples differ. Install one release of gpupsi everywhere."
+        )
+    with _jobs_lock:
+        if token not in _jobs:
+            _jobs[token] = pickle.loads(payload[0]), Stop()
+            if len(_jobs) > 8:
+                del _jobs[next(iter(_jobs))]
+        job, stop = _jobs[token]
+    if getattr(_local, "token", None) != token:
+        _local.worker = job.worker(choose_places(backend, 1, None, job.cpu_only)[0], stop)
+        _local.token = token
+    worker: Worker[Any] = _local.worker
+    return worker.run(first, count)
+
+
+def abandon(token: str) -> None:
+    with _jobs_lock:
+        if token in _jobs:
+            _jobs.pop(token)[1].set()
+
+
+class Cluster(Pool):
+    def __init__(self, job: Job[Any], client: Any, backend: str) -> None:
+        self._client, self._backend, self._token = client, backend, uuid.uuid4().hex
+        self._distributed = import_extra("distributed", "dask")
+        # A task rather than scattered data: the scheduler can make it again if its worker dies.
+        self._payload = client.submit(list, (pickle.dumps(job),), key=f"gpupsi-job-{self._token}")
+        self._futures: list[Any] = []
+        self._counted, self._slots = 0.0, 0
+        if not client.nthreads():
+            notice("the cluster has no workers yet; waiting for one.")
+
+    def slots(self) -> int:
+        if time.monotonic() > self._counted + 2:  # workers come and go
+            self._counted, self._slots = time.monotonic(), sum(self._client.nthreads().values())
+        return max(self._slots, 1)
+
+    def submit(self, first: int, count: int) -> Any:
+        arguments = _version.STREAM_VERSION, self._token, self._payload, self._backend, first, count
+        # Results are used in order, so the earliest range goes first, also when it has to be run again.
+        future = self._client.submit(run_range, *arguments, pure=False, priority=-first)
+        self._futures = [*(other for other in self._futures if not other.done()), future]
+        return _Future(future, self._distributed)
+
+    def close(self) -> None:
+        running = [future for future in self._futures if not future.done()]
+        if running and self._client.status == "running":
+            self._client.cancel(running)
+            self._client.run(abandon, self._token, on_error="ignore")
+
+
+class _Future:
+    """Turns a cluster's failures into errors with a cure."""
+
+    def __init__(self, future: Any, distributed: Any) -> None:
+        self._future, self.done = future, future.done
+        self._failures = distributed.KilledWorker, distributed.CancelledError, ImportError
+
+    def result(self, timeout: float | None = None) -> Any:
+        try:
+            return self._future.result(timeout=timeout)
+        except self._failures as error:
+            raise BackendError(
+                f"the cluster lost a task: {error!r}. Check that the scheduler is up, and that every worker has "
+                "gpupsi and enough memory. With a checkpoint, the run can be resumed."
+            ) from error

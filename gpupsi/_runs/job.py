@@ -1,0 +1,71 @@
+"""Work whose result for an index depends on that index alone."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from gpupsi._backends.base import Stop
+from gpupsi._backends.places import Place
+from gpupsi._errors import BackendError
+
+Part = TypeVar("Part")
+
+
+class Done(NamedTuple, Generic[Part]):
+    parts: list[tuple[int, Part]]  # each with its number of indices
+    seconds: float
+    backend: str
+    granule: int
+    suggested: int
+
+
+@dataclass
+class Worker(Generic[Part]):
+    """A job, made ready on one thread or device."""
+
+    backend: str
+    batch: Callable[[int, int], Part]  # given the first index and their number
+    granule: int  # fewer indices than this take as long
+    largest: int  # the most in a batch
+    suggested: int  # a number of indices that takes well under a second
+
+    def run(self, first: int, count: int) -> Done[Part]:
+        started, end, parts = time.perf_counter(), first + count, []
+        while first < end:
+            size = min(self.largest, end - first)
+            try:
+                parts.append((size, self.batch(first, size)))
+                first += size
+            except MemoryError as error:  # CuPy's OutOfMemoryError is one
+                if size == 1:
+                    raise BackendError(f"out of memory even for one sample: {error}. Free some, or lower split.") from None
+                self.largest = size // 2
+        return Done(parts, time.perf_counter() - started, self.backend, self.granule, self.suggested)
+
+
+class Job(ABC, Generic[Part]):
+    """Picklable, so that it can travel to a cluster."""
+
+    cpu_only = False
+    most: int = 2**62  # indices whose parts may be held at once
+
+    @abstractmethod
+    def worker(self, place: Place, stop: Stop) -> Worker[Part]: ...
+
+
+class Pool(ABC):
+    """Threads or a cluster, running one job."""
+
+    @abstractmethod
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+
+    @abstractmethod
+    def submit(self, first: int, count: int) -> Any:
+        """A future of the range's Done."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Abandon whatever is still running."""

@@ -1,0 +1,32 @@
+"""A progress bar on standard error, which appears only once the work has proved long."""
+
+import sys
+import time
+from typing import Any
+
+_QUIET_SECONDS = 1.0
+
+
+class Progress:
+    def __init__(self, wanted: bool | None, label: str, total: int, done: int) -> None:
+        self._wanted = (sys.stderr is not None and sys.stderr.isatty()) if wanted is None else wanted
+        self._label, self._total, self._done = label, total, done
+        self._due = time.monotonic() + _QUIET_SECONDS
+        self._bar: Any = None
+
+    def advance(self, count: int = 0) -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
+        elif self._wanted and time.monotonic() > self._due:
+            from rich import console, progress
+
+            columns = *progress.Progress.get_default_columns(), progress.TimeElapsedColumn()
+            screen = console.Console(stderr=True)
+            self._bar = progress.Progress(*columns, console=screen, transient=screen.is_terminal, redirect_stdout=False)
+            self._bar.add_task(self._label, total=self._total, completed=self._done)
+            self._bar.start()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()

@@ -1,0 +1,26 @@
+"""What every stored result says about where it came from."""
+
+from typing import Any
+
+from gpupsi import _version
+from gpupsi._errors import GpupsiError
+from gpupsi._model.chain import Chain
+from gpupsi._model.model import Model
+
+
+def describe(model: Model | Chain) -> dict[str, Any]:
+    """A matrix may be huge, so it is known by its digest."""
+    return {"model": model.to_dict()} if isinstance(model, Model) else {"chain": {"size": model.size, "sha256": model._digest()}}
+
+
+def provenance(model: Model | Chain, seed: int) -> dict[str, Any]:
+    versions = {"format": _version.FORMAT_VERSION, "stream": _version.STREAM_VERSION, "gpupsi": _version.__version__}
+    return {**versions, "seed": seed, **describe(model)}
+
+
+def check_format(header: dict[str, Any], place: object) -> None:
+    if header["format"] > _version.FORMAT_VERSION:
+        raise GpupsiError(
+            f"{place}: gpupsi {header['gpupsi']} wrote this in format {header['format']}, and this release reads "
+            f"up to {_version.FORMAT_VERSION}. Upgrade gpupsi."
+        )

@@ -1,0 +1,76 @@
+"""Cuts a range of indices into tasks, and yields their parts in order.
+
+Order is what keeps an interrupted run unbiased: it ends with a gap-free run of indices, not with
+whichever samples were quick.
+"""
+
+import contextlib
+from collections import deque
+from collections.abc import Iterator
+from typing import Any, Generic, Self
+
+from gpupsi._backends.places import choose_places
+from gpupsi._runs.cluster import Cluster
+from gpupsi._runs.job import Done, Job, Part, Pool
+from gpupsi._runs.options import Options
+from gpupsi._runs.progress import Progress
+from gpupsi._runs.threads import Threads, wait
+
+_TASK_SECONDS = 1.0
+_TASKS_PER_SLOT = 2  # in flight: one running and one ready
+
+
+class Runner(Generic[Part]):
+    def __init__(self, job: Job[Part], options: Options) -> None:
+        self._job, self._options = job, options
+        self._pool: Pool
+        if options.client is None:
+            self._pool = Threads(job, choose_places(options.backend, options.threads, options.device, job.cpu_only))
+        else:
+            self._pool = Cluster(job, options.client, options.backend)
+        self._size = self._granule = 0
+        self._backends: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.close()
+
+    @property
+    def backend(self) -> str:
+        return "+".join(sorted(self._backends))
+
+    def parts(self, indices: range, label: str = "sampling", done: int = 0) -> Iterator[tuple[int, Part]]:
+        """Each part with its number of indices, leaving out the first `done` indices."""
+        first, flying = indices.start + done, deque[Any]()
+        with contextlib.closing(Progress(self._options.progress, label, len(indices), done)) as progress:
+            if not self._size and first < indices.stop:
+                self._learn(wait(self._pool.submit(first, 0), progress.advance))
+            while first < indices.stop or flying:
+                while first < indices.stop and len(flying) < _TASKS_PER_SLOT * self._pool.slots():
+                    count = self._next_size(indices.stop - first, len(indices))
+                    flying.append(self._pool.submit(first, count))
+                    first += count
+                result = wait(flying.popleft(), progress.advance)
+                self._learn(result)
+                for count, part in result.parts:
+                    progress.advance(count)
+                    yield count, part
+
+    def _next_size(self, left: int, total: int) -> int:
+        """Tasks shrink towards the end, so that all the workers finish together."""
+        slots = self._pool.slots()
+        size = min(self._size, -(-total // slots), self._job.most)
+        if slots > 1:
+            size = min(size, max(left // (2 * slots), size // 4))
+        return min(max(-(-size // self._granule) * self._granule, 1), left, self._job.most)
+
+    def _learn(self, result: Done[Part]) -> None:
+        count = sum(count for count, _ in result.parts)
+        self._backends.add(result.backend)
+        self._granule = min(self._granule or result.granule, result.granule)
+        pace = count / max(result.seconds, 1e-6)
+        # Small batches leave lanes idle in their late rounds, which is worth some longer tasks.
+        wanted = max(pace * _TASK_SECONDS, min(64 * result.granule, 4 * pace * _TASK_SECONDS))
+        self._size = max(int(min(wanted, 16 * max(count, self._size))), 1) if count else result.suggested

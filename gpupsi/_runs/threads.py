@@ -1,0 +1,64 @@
+"""The cores or GPUs of this machine."""
+
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from gpupsi._backends.base import Stop
+from gpupsi._backends.places import Place
+from gpupsi._runs.job import Done, Job, Pool, Worker
+
+Result = TypeVar("Result")
+
+
+class Threads(Pool):
+    """Even a single worker gets its own thread, which leaves the caller free to answer Ctrl-C."""
+
+    def __init__(self, job: Job[Any], places: list[Place]) -> None:
+        self._job, self._slots, self._stop = job, len(places), Stop()
+        self._executor = ThreadPoolExecutor(len(places), "gpupsi")
+        self._places: queue.SimpleQueue[Place] = queue.SimpleQueue()
+        self._local = threading.local()
+        for place in places:
+            self._places.put(place)
+
+    def slots(self) -> int:
+        return self._slots
+
+    def submit(self, first: int, count: int) -> Future[Done[Any]]:
+        return self._executor.submit(self._run, first, count)
+
+    def _run(self, first: int, count: int) -> Done[Any]:
+        if not hasattr(self._local, "place"):
+            self._local.place = self._places.get()
+        if not hasattr(self._local, "worker"):
+            self._local.worker = self._job.worker(self._local.place, self._stop)
+        worker: Worker[Any] = self._local.worker
+        return worker.run(first, count)
+
+    def close(self) -> None:
+        self._stop.set()
+        self._executor.shutdown(wait=False, cancel_futures=True)
+
+
+def wait(future: Any, tick: Callable[[], None] = lambda: None) -> Any:
+    while True:
+        try:
+            return future.result(timeout=0.2)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            tick()
+
+
+def interruptibly(work: Callable[[Stop], Result]) -> Result:
+    """Run long native code on another thread, so that Ctrl-C answers at once."""
+    executor, stop = ThreadPoolExecutor(1, "gpupsi"), Stop()
+    try:
+        result: Result = wait(executor.submit(work, stop))
+        return result
+    finally:
+        stop.set()
+        executor.shutdown(wait=False)

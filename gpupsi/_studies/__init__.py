@@ -1,0 +1,1 @@
+"""The public calls: each builds a job, runs it, and returns a result."""

@@ -1,0 +1,93 @@
+"""The standard report on each queue. It needs whole states, so it is reduced on the host, batch by batch."""
+
+import math
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+
+from gpupsi._backends.base import UNIT, Sums
+from gpupsi._backends.reference import exact_sums
+from gpupsi._driver.sampler import Sampler
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._events.transition import flow_rates
+from gpupsi._model.model import Model
+from gpupsi._results.confidence import Estimate
+from gpupsi._runs.job import Worker
+from gpupsi._runs.options import Options
+from gpupsi._studies.jobs import NetworkJob
+from gpupsi._studies.tally import Quantity, Tally
+from gpupsi._types import Array
+
+_QUANTITIES = ("mean", "utilisation", "empty", "full", "throughput", "loss_rate")
+_BATCH_CELLS = 2**20
+
+
+def report_names(system: System) -> list[str]:
+    return [f"{queue.name}.{what}" for queue in system.network.queues for what in _QUANTITIES]
+
+
+def report_values(system: System, states: Array) -> list[Array]:
+    """Each quantity's value in each state of an array [component, state]."""
+    entering, lost = flow_rates(system, states)
+    rows = []
+    for index, queue in enumerate(system.network.queues):
+        count, has_turn = states[index], ~states[list(queue.yields_to)].any(axis=0)
+        busy = np.minimum(count, queue.servers) * has_turn / max(queue.servers, 1)
+        rows += [count * 1.0, busy, (count == 0) * 1.0, (count == queue.capacity) * 1.0, entering[index], lost[index]]
+    return rows
+
+
+def with_times(values: dict[str, Estimate], queues: tuple[str, ...]) -> dict[str, Estimate]:
+    """Adds Little's law. Dividing the intervals' opposite ends errs on the wide side."""
+
+    def ratio(customers: float, rate: float, without_flow: float) -> float:
+        return customers / rate if rate > 0 else without_flow
+
+    report = {}
+    for queue in queues:
+        report |= {f"{queue}.{what}": values[f"{queue}.{what}"] for what in _QUANTITIES}
+        mean, flow = values[f"{queue}.mean"], values[f"{queue}.throughput"]
+        ends = ratio(mean.low, flow.high, math.nan), ratio(mean.high, flow.low, math.inf)
+        report[f"{queue}.time"] = Estimate(ratio(mean.value, flow.value, math.nan), *ends)
+    return report
+
+
+def distributions(tally: Tally, queues: tuple[str, ...]) -> dict[str, Array]:
+    """Of the finished samples."""
+    return {
+        queue: np.bincount(np.array(list(seen), int), list(seen.values()), minlength=1) / max(seen.total(), 1)
+        for queue, seen in zip(queues, tally.histograms, strict=True)
+    }
+
+
+class ReportJob(NetworkJob[Tally]):
+    def __init__(self, model: Model, seed: int, options: Options, samples: int) -> None:
+        super().__init__(model, seed, options, samples)
+        entering, lost = np.zeros((2, len(model.queues)))
+        for flow in self.system.flows:
+            entering[flow.queue] += flow.rate * min(flow.batch, flow.ceiling)
+            lost[flow.queue] += flow.rate * flow.batch * (flow.counts_losses and (flow.batch > 1 or not flow.ceiling))
+        tops = [
+            float(top)
+            for index, queue in enumerate(self.network.queues)
+            for top in (queue.capacity, min(queue.servers, 1), 1, 1, entering[index], lost[index])
+        ]
+        self.quantities = [Quantity(name, (0.0, top)) for name, top in zip(report_names(self.system), tops, strict=True)]
+
+    def adjust(self, worker: Worker[Tally]) -> None:
+        worker.largest = min(worker.largest, max(_BATCH_CELLS // len(self.network.queues), 64))
+
+    def batch(self, sampler: Sampler, first: int, count: int) -> Tally:
+        backend, system = sampler.backend, sampler.backend.system
+        batch = sampler.couple(Stream(self.seed, first), count)
+        states = np.delete(backend.download(batch.boxes)[1], backend.numbers_of(batch.pending), axis=1).astype(np.int64)
+        states[system.intervals :] = np.frexp(states[system.intervals :])[1] - 1
+        low, unfinished = [exact_sums(row) for row in report_values(system, states)], batch.pending.size
+        # An unfinished sample could have any value at all.
+        tops = (Fraction(quantity.extent[1]) for quantity in self.quantities)
+        high = [sums.plus(Sums(*(int(top**k * UNIT) * unfinished for k in (1, 2)))) for sums, top in zip(low, tops, strict=True)] if unfinished else low
+        seen = [np.unique(row, return_counts=True) for row in states[: len(system.network.queues)]]
+        histograms = [Counter(dict(zip(values.tolist(), counts.tolist(), strict=True))) for values, counts in seen]
+        return Tally(count, low, high, batch.split, unfinished, histograms)

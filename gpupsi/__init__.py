@@ -7,12 +7,45 @@ from gpupsi._model.model import Model
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.estimates import Estimates, Sweep
 from gpupsi._results.exact import Solution, Trajectory
+from gpupsi._results.rare import RareEvent
 from gpupsi._results.samples import ChainSamples, Samples, read_samples
 from gpupsi._results.times import CouplingTimes
 from gpupsi._studies.coupling import coupling_times
 from gpupsi._studies.envelope_plot import plot_envelopes
 from gpupsi._studies.estimating import estimate, sweep
+from gpupsi._studies.rare import rare_event
 from gpupsi._studies.sampling import sample, sample_batches, write_samples
 from gpupsi._studies.simulating import simulate
 from gpupsi._studies.solving import solve
 from gpupsi._version import __version__
+
+__all__ = [
+    "BackendError",
+    "Chain",
+    "ChainSamples",
+    "CouplingError",
+    "CouplingTimes",
+    "Estimate",
+    "Estimates",
+    "GpupsiError",
+    "Model",
+    "ModelError",
+    "RareEvent",
+    "Samples",
+    "Solution",
+    "Sweep",
+    "Trajectory",
+    "__version__",
+    "coupling_times",
+    "estimate",
+    "load",
+    "plot_envelopes",
+    "rare_event",
+    "read_samples",
+    "sample",
+    "sample_batches",
+    "simulate",
+    "solve",
+    "sweep",
+    "write_samples",
+]

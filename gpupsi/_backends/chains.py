@@ -37,12 +37,12 @@ def alias_tables(moves: Any) -> AliasTables:
     entries: list[tuple[int, int, int]] = []
     for state, rest in enumerate((1 - leaving / pace).tolist()):
         row = slice(bounds[state], bounds[state + 1])
-        entries += _alias_row([*columns[row], state], [*chances[row], rest])
+        entries += alias_row([*columns[row], state], [*chances[row], rest])
     starts = moves.indptr + np.arange(len(bounds))
     return AliasTables(starts.astype(np.uint32), np.array(entries, _ENTRY))
 
 
-def _alias_row(targets: list[int], chances: list[float]) -> list[tuple[int, int, int]]:
+def alias_row(targets: list[int], chances: list[float]) -> list[tuple[int, int, int]]:
     """Vose's construction."""
     shares = [chance * len(chances) for chance in chances]
     entries = [(0, target, target) for target in targets]

@@ -7,7 +7,7 @@ import json
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -32,17 +32,23 @@ def _checksum(layout: Layout, arrays: Arrays, so_far: int = 0) -> int:
     return zlib.crc32(layouts.as_records(layout, arrays), so_far)
 
 
-def write(path: Path, header: dict[str, Any], layout: Layout, parts: Iterable[Arrays]) -> None:
+def write_table(file: BinaryIO, layout: Layout, parts: Iterable[Arrays]) -> int:
+    """Returns the checksum."""
     names, checksum = layouts.column_names(layout), 0
+    head, rows = csv_text([names]).encode(), max(1, _CHUNK_CELLS // len(names))
+    for arrays in parts:
+        checksum = _checksum(layout, arrays, checksum)
+        for at in range(0, layouts.length(arrays), rows):
+            file.write(head + _lines(layouts.columns({name: array[at : at + rows] for name, array in arrays.items()})))
+            head = b""
+    file.flush()
+    return checksum
+
+
+def write(path: Path, header: dict[str, Any], layout: Layout, parts: Iterable[Arrays]) -> None:
     # Two files cannot be renamed at once. So the header goes first and keeps the one that it replaces.
     with replacing(path) as table, replacing(_sidecar(path)) as beside:
-        table.write(csv_text([names]).encode())
-        rows = max(1, _CHUNK_CELLS // len(names))
-        for arrays in parts:
-            checksum = _checksum(layout, arrays, checksum)
-            for at in range(0, layouts.length(arrays), rows):
-                table.write(_lines(layouts.columns({name: array[at : at + rows] for name, array in arrays.items()})))
-        table.flush()
+        checksum = write_table(table, layout, parts)
         headers = [{**header, "crc32": checksum}]
         with contextlib.suppress(GpupsiError, OSError, ValueError, KeyError, TypeError):
             headers += _headers(path)[:3] if path.exists() else []

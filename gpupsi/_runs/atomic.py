@@ -47,6 +47,15 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             temporary.unlink(missing_ok=True)
 
 
+class _Proven(Exception):
+    pass
+
+
+def check_writable(path: PathLike) -> None:
+    with contextlib.suppress(_Proven), replacing(path):
+        raise _Proven
+
+
 def _claim(file: BinaryIO) -> bool:
     """Take a lock that ends with the process. False if it is held, or if there are no locks here."""
     try:

@@ -1,0 +1,1 @@
+"""Benchmarks, and reproductions of the papers. Run them with `python -m experiments`."""

@@ -1,0 +1,3 @@
+from gpupsi._cli.main import main
+
+raise SystemExit(main())

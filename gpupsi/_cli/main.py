@@ -1,0 +1,72 @@
+"""The entry point: every failure that a user can mend ends as one message."""
+
+import contextlib
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from gpupsi._cli import commands
+from gpupsi._cli.arguments import UsageError, build_parser
+from gpupsi._cli.check import check
+from gpupsi._cli.info import info
+from gpupsi._cli.outputs import check_distinct
+from gpupsi._errors import GpupsiError, import_extra
+
+_COMMANDS = {
+    "sample": commands.sample,
+    "estimate": commands.estimate,
+    "sweep": commands.sweep,
+    "rare": commands.rare,
+    "coupling": commands.coupling,
+    "check": check,
+    "info": info,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
+    args = Namespace()
+    try:
+        parser = build_parser()
+        parser.parse_args(arguments, args)
+        if args.command is None:
+            parser.print_help()
+            return 0
+        check_distinct(*(getattr(args, name, None) for name in ("model", "output", "plot", "plot_envelopes", "checkpoint")))
+        with _client(getattr(args, "scheduler", None)) as args.client:
+            _COMMANDS[args.command](args)
+        sys.stdout.flush()
+    except GpupsiError as error:
+        return _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        return _fail("out of memory. Ask for fewer samples, or stream them to .parquet or .csv.")
+    except KeyboardInterrupt:
+        kept = " Repeat the command to resume." if getattr(args, "checkpoint", None) else ""
+        print(f"gpupsi: interrupted.{kept}", file=sys.stderr, flush=True)
+        os._exit(130)  # files are closed by now; a compiler or a solver may still be running
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails again on its way out
+        return 141 if isinstance(error, BrokenPipeError) else _fail(f"{error}.")
+    return 0
+
+
+def _fail(message: str, code: int = 1) -> int:
+    print(f"gpupsi: error: {message}", file=sys.stderr)
+    return code
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        client = import_extra("distributed", "dask").Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise GpupsiError(f"no Dask scheduler answers at {address} ({error}). Give one like tcp://HOST:8786.") from error
+    with client:
+        yield client

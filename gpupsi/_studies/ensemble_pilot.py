@@ -1,0 +1,83 @@
+"""Chooses an ensemble's level, ramp and length from short runs on indices of their own."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupsi._events.system import System
+from gpupsi._model.expression import Code
+from gpupsi._studies.ensemble import Design, axes_of
+from gpupsi._studies.levels import queues_in
+from gpupsi._types import Array
+
+PILOT_REPLICATES = 12
+FEWEST_REPLICATES = 48
+_PILOT_WORK = 2**27  # particles times rounds, for the longest run of one candidate
+_DEFAULT_WORK = 2**30  # for the main run, unless the user sets its size
+_MOST_ROUNDS = 2**20
+
+
+class Trial(NamedTuple):
+    design: Design
+    value: float
+    spread: float  # the relative variance of one replicate's average, times its number of rounds
+    is_level: bool  # whether the estimate had stopped rising
+
+    @property
+    def cost(self) -> float:
+        return self.spread * self.design.size
+
+
+def first_design(system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None) -> Design:
+    """A round lasts long enough for the level to move about once or twice."""
+    axes = axes_of(levels, system.network.capacities, typical)
+    watched = set().union(*map(queues_in, levels))
+    phases = {server.component: len(server.phases) for server in system.servers}
+    # An event that waits for one phase of several is mostly void.
+    moving = sum(
+        event.rate / next((phases[c] for c, _ in event.updates if c in phases and event.updates[0].cases[0].value < 0), 1)
+        for event in system.events
+        if any(component in watched for component, _ in event.updates)
+    )
+    natural = min(round(4 * axes[0].width * system.total_rate / (moving or system.total_rate)), 2**16)
+    rounds = max(32, 4 * axes[0].bins)
+    return Design(tuple(levels), tuple(axes), particles or (24 if len(axes) == 1 else 8), steps or natural, rounds // 2, rounds)
+
+
+def _trial(design: Design, run: Callable[[Design], Array]) -> Trial:
+    """Doubles the run until the second quarter scores about as much as the second half."""
+    while True:
+        weights = run(design)
+        early, late = weights[design.rounds // 4 : design.ramp], weights[design.ramp :]
+        value = float(late.mean())
+        is_level = bool(np.median(early.mean(axis=0)) > 0.5 * np.median(late.mean(axis=0)) > 0)
+        if is_level or 2 * design.rounds * design.size * PILOT_REPLICATES > _PILOT_WORK:
+            break
+        design = replace(design, ramp=design.rounds, rounds=2 * design.rounds)
+    means = late.mean(axis=0) / (value or 1)
+    return Trial(design, value, float(means.var(ddof=1)) * len(late) if value else math.inf, is_level)
+
+
+def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_error: float, z: float) -> tuple[Design, int]:
+    """The design and the number of replicates. `run` gives the weights on target: [round, replicate]."""
+    trials: list[Trial] = []
+    for design in designs:
+        trials.append(_trial(design, run))
+        if _work(trials[-1], relative_error, z) < _PILOT_WORK and trials[-1].is_level:
+            break  # the main run will cost less than more trials would
+    # A poor level misses the rare large weights: it looks steady, but too low.
+    floor = max(trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES)) for trial in trials)
+    best = min(trials, key=lambda trial: (trial.value < 0.5 * floor, not trial.is_level, trial.cost))
+    ramp, size = best.design.ramp, best.design.size
+    total = min(_work(best, relative_error, z), _DEFAULT_WORK if best.value else _PILOT_WORK) / size
+    # Longer replicates waste less on their ramp, and their averages are nearer to normal.
+    length = int(min(max(total / FEWEST_REPLICATES, ramp), 64 * ramp, _MOST_ROUNDS))
+    return replace(best.design, rounds=ramp + length), max(FEWEST_REPLICATES, math.ceil(total / length))
+
+
+def _work(trial: Trial, relative_error: float, z: float) -> float:
+    """The margin is wide, as a dozen replicates tend to understate a variance."""
+    return 3 * trial.cost * (z / relative_error) ** 2

@@ -1,0 +1,126 @@
+"""Candidate levels for a weighted ensemble: expressions that grow on the way to the rare event."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupsi._model import intervals, structure
+from gpupsi._model.expression import COMPARISONS, Code, Instruction, Op
+from gpupsi._model.network import Network
+from gpupsi._types import Array
+
+_NEGATED = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
+_SYMBOLS = {op: text for text, op in COMPARISONS.items()} | {Op.AND: "and", Op.OR: "or"}
+_SYMBOLS |= {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/", Op.FLOORDIV: "//", Op.MOD: "%"}
+_BINDING = {Op.OR: 0, Op.AND: 1, Op.ADD: 4, Op.SUB: 4, Op.MUL: 5, Op.DIV: 5, Op.FLOORDIV: 5, Op.MOD: 5}
+
+
+def number(value: float) -> Code:
+    return (Instruction(Op.NUMBER, value),)
+
+
+def apply(op: Op, *operands: Code) -> Code:
+    return (*(instruction for operand in operands for instruction in operand), Instruction(op))
+
+
+def queues_in(code: Code) -> set[int]:
+    return {int(value) for op, value in code if op is Op.QUEUE}
+
+
+def _total(queues: set[int]) -> Code:
+    first, *others = (Instruction(Op.QUEUE, queue) for queue in sorted(queues))
+    return (first, *(instruction for queue in others for instruction in (queue, Instruction(Op.ADD))))
+
+
+class _Term(NamedTuple):
+    """Part of the target, with levels that rise towards its being other than zero, and towards zero."""
+
+    code: Code
+    towards: Code | None = None
+    away: Code | None = None
+
+
+def candidates(target: Code, network: Network, typical: Array) -> list[tuple[Code, ...]]:
+    """`typical` holds some exact samples, as an array [queue, sample]."""
+    own = queues_in(target)
+    if not own:
+        return [(number(0),)]
+    progress = _progress(target, network.capacities, typical) or _total(own)
+    feeding = structure.upstream(network, own)
+    if not feeding:
+        return [(progress,)]
+    # Customers upstream help to fill a queue, and hinder its emptying.
+    empty, full = intervals.values(progress, np.array([[0, capacity] for capacity in network.capacities]))
+    reach = np.nan_to_num(intervals.extent(progress, network.capacities)[1] - np.median(intervals.values(progress, typical)))
+    supply = _total(feeding)
+    most = float(np.ceil(np.median(intervals.values(supply, typical)) + max(reach, 1)))
+    if intervals.extent(supply, network.capacities)[1] > most:
+        supply = apply(Op.MIN, supply, number(most))
+    return [(apply(Op.ADD if full >= empty else Op.SUB, progress, supply),), (progress, supply), (progress,)]
+
+
+def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code | None:
+    def rising(op: Op, left: Code, right: Code) -> Code:
+        """Grows until `left op right` holds."""
+        if op in (Op.EQ, Op.NE):
+            op = Op.GE if np.median(intervals.values(apply(Op.SUB, left, right), typical)) <= 0 else Op.LE
+        if op in (Op.LT, Op.LE):
+            left, right = right, left
+        if not queues_in(right):
+            level, goal = left, intervals.constant(right)
+        elif not queues_in(left):
+            level, goal = apply(Op.NEG, right), -intervals.constant(left)
+        else:
+            level, goal = apply(Op.SUB, left, right), 0.0
+        goal += op in (Op.LT, Op.GT)
+        return level if intervals.extent(level, capacities)[1] <= goal else apply(Op.MIN, level, number(goal))
+
+    def joined(terms: Sequence[Code | None], both: bool) -> Code | None:
+        known = [term for term in terms if term]
+        if len(known) < 2:
+            return known[0] if known else None
+        if both:
+            return apply(Op.ADD, *known)
+        # Either will do, so what counts is which is nearer its own goal.
+        gap = np.nan_to_num(np.subtract(*(intervals.extent(term, capacities)[1] for term in known)))
+        return apply(Op.MAX, known[0], apply(Op.ADD, known[1], number(float(gap))) if gap else known[1])
+
+    stack: list[_Term] = []
+    for instruction in target:
+        op = instruction.op
+        parts = [stack.pop() for _ in range(op.operands)][::-1]
+        code = apply(op, *(part.code for part in parts)) if parts else (instruction,)
+        towards, away = [part.towards for part in parts], [part.away for part in parts]
+        if op in _NEGATED and queues_in(code):
+            sides = [part.code for part in parts]
+            stack.append(_Term(code, rising(op, *sides), rising(_NEGATED[op], *sides)))
+        elif op is Op.NOT:
+            stack.append(_Term(code, away[0], towards[0]))
+        elif op in (Op.AND, Op.MUL, Op.MIN, Op.OR, Op.ADD, Op.MAX):
+            both = op in (Op.AND, Op.MUL, Op.MIN)
+            stack.append(_Term(code, joined(towards, both), joined(away, not both)))
+        else:
+            stack.append(_Term(code))
+    return stack[0].towards
+
+
+def spelt(code: Code, names: Sequence[str]) -> str:
+    """Text that parses back to the same values."""
+    stack: list[tuple[str, int]] = []
+    for op, value in code:
+        parts = [stack.pop() for _ in range(op.operands)][::-1]
+        if op is Op.NUMBER:
+            stack.append((f"{value:.17g}", 6 if value < 0 else 7))
+        elif op is Op.QUEUE:
+            name = names[int(value)]
+            stack.append((name if name.isidentifier() else f"`{name}`", 7))
+        elif op in (Op.MIN, Op.MAX, Op.ABS):
+            stack.append((f"{op.name.lower()}({', '.join(text for text, _ in parts)})", 7))
+        else:
+            binding = {Op.NEG: 6, Op.NOT: 2}.get(op) or _BINDING.get(op, 3)
+            least = [binding + (op in _NEGATED), binding + 1]
+            texts = [text if own >= needed else f"({text})" for (text, own), needed in zip(parts, least, strict=False)]
+            prefix = {Op.NEG: "-", Op.NOT: "not "}.get(op)
+            stack.append((prefix + texts[0] if prefix else f" {_SYMBOLS[op]} ".join(texts), binding))
+    return stack[0][0]

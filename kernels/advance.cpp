@@ -7,7 +7,7 @@ constexpr int CHUNK = 64;  // events drawn ahead for each sample
 KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
                u64 seed, u64 first, i64 shift, i64 begin, i64 end, const i64* spans, i64 spanned, i64 fresh,
                const Word* tops, const u64* cuts, i64 cut_count, const u32* guide, const u32* data, const Word* tables,
-               const u8* byte_guide, Word* scratch, const volatile int* stop) {
+               const u8* byte_guide, void* scratch, const volatile int* stop) {
     const VectorDraw draw({guide, cuts, cut_count, seed, (u32)shift}, byte_guide);
     Loop loop(data, tables, scratch);
     Indices indices;
@@ -42,14 +42,14 @@ KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
                 for (i64 step = 0; step < least<i64>(begins[lane] - time, steps); ++step) rows[step][lane] = NO_EVENT;
                 for (i64 step = most<i64>(ends[lane] - time, 0); step < steps; ++step) rows[step][lane] = NO_EVENT;
             }
-            loop.run(rows + skipped, steps - skipped, live);
+            loop.run(rows + skipped, steps - skipped, live, spanned);
         }
 
         for (int side = 0; side < 2; ++side)
             for (int c = 0; c < COMPONENTS; ++c) {
                 Word* row = boxes + (side * COMPONENTS + c) * width;
                 if (whole) loop.write(side, c, row + base);
-                else for (int lane = 0; lane < live; ++lane) row[slot[lane]] = loop.at(side, c, lane);
+                else for (int lane = 0; lane < live; ++lane) row[slot[lane]] = (Word)loop.at(side, c, lane);
             }
     }
 }

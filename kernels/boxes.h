@@ -27,12 +27,16 @@ KERNEL uncoupled(const Word* boxes, i64 width, const u32* slots, i64 listed, i64
     }
 }
 
-KERNEL copy_boxes(Word* to, i64 to_width, const u32* to_slots, i64 to_listed, i64 count,
-                  const Word* from, i64 from_width, const u32* from_slots, i64 from_listed, i64 rows) {
-    for (i64 row = 0; row < rows; ++row)
-        FOR_EACH(item, count)
-            to[row * to_width + slot_of(to_slots, to_listed, item)] =
-                from[row * from_width + slot_of(from_slots, from_listed, item)];
+KERNEL copy_boxes(Word* __restrict__ to, i64 to_width, const u32* to_slots, i64 to_listed, i64 count,
+                  const Word* from, i64 from_width, const u32* from_slots, i64 from_listed, i64 components) {
+    for (i64 c = 0; c < components; ++c) {
+        Word *low = to + c * to_width, *high = low + components * to_width;
+        const Word *lows = from + c * from_width, *highs = lows + components * from_width;
+        FOR_EACH(item, count) {
+            const i64 here = slot_of(to_slots, to_listed, item), there = slot_of(from_slots, from_listed, item);
+            low[here] = lows[there], high[here] = highs[there];
+        }
+    }
 }
 
 // Writes the counts' lower bounds as rows [sample][queue], from row `offset` on.

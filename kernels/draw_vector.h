@@ -52,36 +52,25 @@ INLINE void philox_vectors(const Indices& indices, u64 tick, const U64s (*keys)[
     }
 }
 
-template <int PARTS> INLINE U8s search(const U8s* table, U8s index) {
-    U8s found = shuffle(table[0], index);
-#pragma GCC unroll 8
-    for (int part = 1; part < PARTS; ++part)
-        found = index >= (u8)(16 * part) ? shuffle(table[part], index) : found;
-    return found;
-}
-
 struct VectorDraw {
     static constexpr bool SHUFFLES = CAN_SHUFFLE && EVENTS <= 128;
-    static constexpr int CELL_PARTS = 1 << (BYTE_GUIDE_BITS - 4), CUT_PARTS = SHUFFLES ? (EVENTS + 15) / 16 : 1;
+    static constexpr int CELLS = 1 << BYTE_GUIDE_BITS;
     static constexpr int MOST_PASSES = 8;  // beyond this, looking up each sample alone is faster
 
     Draw draw;
     int passes;
     U64s keys[10][2];
-    U8s cells[CELL_PARTS], cut_high[CUT_PARTS], cut_low[CUT_PARTS];
+    ByteTable<CELLS> cells;
+    ByteTable<EVENTS> cut_high, cut_low;
 
     VectorDraw(Draw scalar, const u8* bytes) : draw(scalar), passes(bytes[3 * 128]) {
         for (u32 round = 0; round < 10; ++round) {
             keys[round][0] = U64s{} + (u32)(draw.seed + round * PHILOX_W0);
             keys[round][1] = U64s{} + (u32)((draw.seed >> 32) + round * PHILOX_W1);
         }
-        repeat(cells, CELL_PARTS, bytes);
-        repeat(cut_high, CUT_PARTS, bytes + 128);
-        repeat(cut_low, CUT_PARTS, bytes + 256);
-    }
-
-    static void repeat(U8s* to, int parts, const u8* from) {
-        for (int at = 0; at < parts * GROUP; ++at) ((u8*)to)[at] = from[at / GROUP * 16 + at % 16];
+        cells.set(bytes);
+        cut_high.set(bytes + 128);
+        cut_low.set(bytes + 256);
     }
 
     // `even` and `odd` hold the top bits of the samples at even and at odd places.
@@ -89,12 +78,12 @@ struct VectorDraw {
         even += (u16)draw.shift;
         odd += (u16)draw.shift;
         const U8s high = (U8s)(even >> 8 | (odd & 0xFF00)), low = (U8s)((even & 0xFF) | odd << 8);
-        U8s event = search<CELL_PARTS>(cells, (U8s)((U16s)high >> (8 - BYTE_GUIDE_BITS)) & (u8)(16 * CELL_PARTS - 1));
+        U8s event = cells[(U8s)((U16s)high >> (8 - BYTE_GUIDE_BITS)) & (u8)(CELLS - 1)];
         U8s distance = ~U8s{};
         for (int pass = 0; pass < passes; ++pass) {
-            const U8s cut = search<CUT_PARTS>(cut_high, event);
+            const U8s cut = cut_high[event];
             const U8s mine = high == cut ? low : high;
-            const U8s theirs = high == cut ? search<CUT_PARTS>(cut_low, event) : cut;
+            const U8s theirs = high == cut ? cut_low[event] : cut;
             event = mine > theirs ? event + 1 : event;
             distance = least(distance, mine ^ theirs);
         }

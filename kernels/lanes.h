@@ -1,18 +1,21 @@
 // The lanes loop: a sample in each vector lane, and every event applied under its mask.
+// gpupsi/_codegen/lanes.py writes step_lanes.
 
 struct Loop {
     typedef VectorOf<Word>::Type V;
     static constexpr int LANES = VECTOR_BYTES / sizeof(Word), PARTS = GROUP / LANES;
 
     V boxes[PARTS][2][COMPONENTS];
-    V constants[CONSTANTS];
+    V constants[CONSTANTS + 1];
+    ByteTable<EVENTS> fields[FIELDS + 1];
     const Word* tables;
 
-    Loop(const u32* data, const Word* index_tables, Word*) : tables(index_tables) {
+    Loop(const u32* data, const Word* index_tables, void*) : tables(index_tables) {
         for (int k = 0; k < CONSTANTS; ++k) constants[k] = splat<V>(data[k]);
+        for (int k = 0; k < FIELDS; ++k) fields[k].set(data + CONSTANTS + 128 * k);
     }
 
-    Word& at(int side, int component, int lane) { return ((Word*)&boxes[lane / LANES][side][component])[lane % LANES]; }
+    Word& at(int side, int component, u32 lane) { return ((Word*)&boxes[lane / LANES][side][component])[lane % LANES]; }
 
     void fill(int side, int component, Word value) {
         for (int part = 0; part < PARTS; ++part) boxes[part][side][component] = splat<V>(value);
@@ -26,7 +29,7 @@ struct Loop {
         for (int part = 0; part < PARTS; ++part) store(to + part * LANES, boxes[part][side][component]);
     }
 
-    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live) {
+    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool) {
         for (int part = 0; part * LANES < live; ++part) {
             V box[2][COMPONENTS];  // a local copy can stay in registers
 #pragma GCC unroll 128
@@ -34,7 +37,7 @@ struct Loop {
 #pragma GCC unroll 1
             for (int step = 0; step < steps; ++step) {
                 const auto events = load<VectorOf<u8, LANES>::Type>(rows[step] + part * LANES);
-                step_lanes(__builtin_convertvector(events, V), box, constants, tables);
+                step_lanes(__builtin_convertvector(events, V), box, constants, fields, tables);
             }
 #pragma GCC unroll 128
             for (int c = 0; c < COMPONENTS; ++c) boxes[part][0][c] = box[0][c], boxes[part][1][c] = box[1][c];

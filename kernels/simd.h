@@ -50,6 +50,11 @@ INLINE U8s shuffle(U8s table, U8s index) {
 #endif
 }
 
+#else
+constexpr bool CAN_SHUFFLE = false;
+INLINE U8s shuffle(U8s, U8s) { __builtin_trap(); }
+#endif
+
 // A bit for each byte that is zero.
 INLINE u64 zero_bytes(U8s x) {
     typedef VectorOf<char>::Type Chars;
@@ -57,12 +62,33 @@ INLINE u64 zero_bytes(U8s x) {
     return __builtin_ia32_cmpb512_mask((Chars)x, Chars{}, 0, ~0ull);
 #elif VECTOR_BYTES == 32
     return (u32)__builtin_ia32_pmovmskb256((Chars)(x == 0));
-#else
+#elif defined(__SSE2__)
     return (u32)__builtin_ia32_pmovmskb128((Chars)(x == 0));
+#else
+    u64 bits = 0;
+    for (int k = 0; k < VECTOR_BYTES; ++k) bits |= (u64)(x[k] == 0) << k;
+    return bits;
 #endif
 }
-#else
-constexpr bool CAN_SHUFFLE = false;
-INLINE U8s shuffle(U8s, U8s) { __builtin_trap(); }
-INLINE u64 zero_bytes(U8s) { __builtin_trap(); }
-#endif
+
+// A table of up to 128 bytes that every lane looks up at once. Index 255 gives zero.
+// A shuffle gives zero for a negative index, so the parts are kept as differences and simply combined.
+template <int ENTRIES> struct ByteTable {
+    static constexpr int PARTS = ENTRIES <= 128 ? (ENTRIES + 15) / 16 : 1;
+    U8s parts[PARTS];
+
+    template <class T> void set(const T* entries) {
+        for (int part = 0; part < PARTS; ++part) {
+            u8 row[16];
+            for (int k = 0, at = 16 * part; k < 16; ++k, ++at) row[k] = entries[at] ^ (part ? entries[at - 16] : 0);
+            for (int at = 0; at < VECTOR_BYTES; at += 16) __builtin_memcpy((u8*)&parts[part] + at, row, 16);
+        }
+    }
+
+    __attribute__((always_inline)) U8s operator[](U8s index) const {
+        U8s found = shuffle(parts[0], index);
+#pragma GCC unroll 8
+        for (int part = 1; part < PARTS; ++part) found ^= shuffle(parts[part], index - (u8)(16 * part));
+        return found;
+    }
+};

@@ -1,21 +1,40 @@
 // The table loop: each sample looks up its event's record. Samples take turns, which hides latency.
 
+template <int BYTES> struct CellOf { typedef u16 Type; typedef u32 Pair; };
+template <> struct CellOf<4> { typedef u32 Type; typedef u64 Pair; };
+typedef CellOf<sizeof(Word)>::Type Cell;
+
+// A component's two bounds lie side by side, so a monotone event moves both with one instruction.
+struct Bounds {
+    typedef CellOf<sizeof(Word)>::Pair Pair;
+    typedef VectorOf<Cell, 16>::Type Value;
+    typedef VectorOf<Pair, 16>::Type Pairs;
+    Cell* cells;
+    operator Value() const { return (Value)Pairs{load<Pair>(cells)}; }
+    void operator=(Value value) const { store(cells, ((Pairs)value)[0]); }
+    // The record holds a constant twice over where cells are 16 bits.
+    static Value constant(u32 field) { return (Value)VectorOf<u32, 16>::Type{field, sizeof(Cell) == 4 ? field : 0}; }
+};
+
+struct Box {
+    typedef u32 Value;
+    typedef Bounds Both;
+    Cell* cells;
+    Cell& at(int side, u64 component) const { return cells[2 * component + side]; }
+    Bounds both(u64 component) const { return {cells + 2 * component}; }
+};
+
 struct Loop {
     static constexpr int SIZE = 2 * (COMPONENTS + 1);
-
-    struct Box {
-        typedef u32 Value;
-        Word* cells;
-        Word& at(int side, u64 component) const { return cells[2 * component + side]; }
-    };
+    static constexpr int MOST_SORTED = 16;  // shapes
 
     const u32* records;
     const Word* tables;
-    Word* cells;
+    Cell* cells;
 
-    Loop(const u32* data, const Word* index_tables, Word* scratch) : records(data), tables(index_tables), cells(scratch) {}
+    Loop(const u32* data, const Word* index_tables, void* scratch) : records(data), tables(index_tables), cells((Cell*)scratch) {}
 
-    Word& at(int side, int component, int lane) { return Box{cells + lane * SIZE}.at(side, component); }
+    Cell& at(int side, int component, int lane) { return Box{cells + lane * SIZE}.at(side, component); }
 
     void fill(int side, int component, Word value) {
         for (int lane = 0; lane < GROUP; ++lane) at(side, component, lane) = value;
@@ -26,33 +45,39 @@ struct Loop {
     }
 
     void write(int side, int component, Word* to) {
-        for (int lane = 0; lane < GROUP; ++lane) to[lane] = at(side, component, lane);
+        for (int lane = 0; lane < GROUP; ++lane) to[lane] = (Word)at(side, component, lane);
     }
 
-    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live) {
+    // Only with `gaps` can a sample have no event.
+    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool gaps) {
         using namespace envelopes;
-        fill(0, COMPONENTS, OUTSIDE_LEVEL);
-        fill(1, COMPONENTS, OUTSIDE_LEVEL);
-        const Loop loop = *this;  // stores of bytes could alias the members
-        for (int step = 0; step < steps; ++step) {
-            const Event* row = rows[step];
+        for (int lane = 0; lane < live; ++lane) at(0, COMPONENTS, lane) = at(1, COMPONENTS, lane) = OUTSIDE_LEVEL;
+        const Loop loop = *this;  // for all the compiler knows, a store could change the members
+        for (const Event* row = *rows; row < rows[steps]; row += GROUP) {
             const auto record = [&](u64 lane) { return loop.records + (u64)row[lane] * STRIDE; };
             const auto advance = [&](auto shape, u64 lane) {
                 apply<shape.number>(Box{loop.cells + lane * SIZE}, record(lane), loop.records, loop.tables);
             };
-            if constexpr (SHAPES == 1) {
-#pragma GCC unroll 2
-                for (i64 lane = 0; lane < live; ++lane)
-                    if (!UNLIKELY(row[lane] == NO_EVENT)) advance(Shape<0>(), lane);
-            } else {
+            if (SHAPES == 1 && !gaps) {
+                // Spare lanes hold valid states, so it is safe to run on to a multiple of eight.
+                for (i64 lane = 0; lane < live; lane += 8) {
+#pragma GCC unroll 8
+                    for (int k = 0; k < 8; ++k) advance(Shape<0>(), lane + k);
+                }
+            } else if constexpr (SHAPES <= MOST_SORTED) {
                 // Sorting the samples by shape costs less than a branch that is mispredicted for each.
-                u64 members[SHAPES] = {};
+                alignas(VECTOR_BYTES) u8 shapes[GROUP];
+                store(shapes, ~U8s{});
                 for (i64 lane = 0; lane < live; ++lane)
-                    if (!UNLIKELY(row[lane] == NO_EVENT)) members[*record(lane)] |= 1ull << lane;
+                    if (!UNLIKELY(row[lane] == NO_EVENT)) shapes[lane] = *record(lane);
                 for (int number = 0; number < SHAPES; ++number)
                     dispatch(number, [&](auto shape) {
-                        for (u64 rest = members[number]; rest; rest &= rest - 1) advance(shape, __builtin_ctzll(rest));
+                        for (u64 rest = zero_bytes(load<U8s>(shapes) ^ (u8)number); rest; rest &= rest - 1)
+                            advance(shape, __builtin_ctzll(rest));
                     });
+            } else {
+                for (i64 lane = 0; lane < live; ++lane)
+                    if (row[lane] != NO_EVENT) dispatch(*record(lane), [&](auto shape) { advance(shape, lane); });
             }
         }
     }

@@ -91,12 +91,12 @@ class Compiled(Backend):
         self.launch("accumulate", values.size, sums, values, values.size)
 
     def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:
-        size, rows = to_slots.size, 2 * to.shape[1]
-        self.launch("copy_boxes", size, *self._view(to, to_slots), size, *self._view(source, source_slots), rows)
+        size, components = to_slots.size, to.shape[1]
+        self.launch("copy_boxes", size, *self._view(to, to_slots), size, *self._view(source, source_slots), components)
 
     def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
         shape, width = (ensemble.replicates, ensemble.bins, ensemble.each), ensemble.weights.size
-        parents, scratch = self.empty((width,), np.uint32), self.empty((shape[0], 4, shape[1]), np.float64)
+        parents, scratch = self.empty((width,), np.uint32), self.empty((3 * shape[0] * shape[1] + 2 * width,), np.float64)
         timing = *stream_arguments(stream)[:2], round_, ensemble.scores.shape[1]
         self.launch("resample", shape[0], values, *shape, *timing, ensemble.weights, parents, scratch, ensemble.scores)
         return Slots(width, parents)

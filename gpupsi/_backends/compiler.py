@@ -23,7 +23,7 @@ from gpupsi._errors import BackendError, notice
 ADVICE = "install g++ or clang++, or run: pip install ziglang"
 
 # Contraction is off so that every backend rounds a measure alike.
-_FLAGS = ("-std=c++17", "-O2", "-fPIC", "-fno-exceptions", "-fno-rtti", "-fno-stack-protector", "-w")
+_FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-fPIC", "-fno-exceptions", "-fno-rtti", "-fno-stack-protector", "-w")
 _FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
 
 
@@ -98,7 +98,8 @@ def _probe(command: list[str]) -> Compiler | None:
             continue
         if "__GNUC__" in macros or "__clang__" in macros:
             wide = ["-mprefer-vector-width=512"] if "__AVX512BW__" in macros else []
-            return Compiler((*full, *wide), "\n".join(sorted(macros.splitlines())))
+            gcc = [] if "__clang__" in macros else ["-funswitch-loops", "-fvect-cost-model=dynamic"]
+            return Compiler((*full, *wide, *gcc), "\n".join(sorted(macros.splitlines())))
     return None
 
 
@@ -138,7 +139,7 @@ def _library(compiler: Compiler, source: str, root: Path) -> ctypes.CDLL:
         bare = ["-nostdlib"] if sys.platform == "linux" else []
         try:
             code.write_text(source, encoding="utf-8")
-            _run([*compiler.command, "-shared", *bare, "-s", str(code), "-o", str(built)])
+            _run([*compiler.command, "-shared", *bare, str(code), "-o", str(built)])
             with contextlib.suppress(OSError):  # a cache that is read-only, full or barred from running code
                 return ctypes.CDLL(str(_keep(built.read_bytes(), root / key)))
             return ctypes.CDLL(str(_keep(built.read_bytes(), _scratch() / key)))

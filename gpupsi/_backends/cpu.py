@@ -15,15 +15,14 @@ from gpupsi._backends.compiler import Compiler
 from gpupsi._backends.follower import CpuFollower
 from gpupsi._backends.native import call
 from gpupsi._codegen import guides, lanes
-from gpupsi._codegen.program import Program
 from gpupsi._codegen.render import assemble, preamble
-from gpupsi._codegen.shapes import envelopes, merged_envelopes
+from gpupsi._codegen.shapes import merged_envelopes
 from gpupsi._codegen.table import render_table
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
-_MOST_LANE_OPERATIONS = 8000  # compile time grows faster than the code
+_MOST_LANE_OPERATIONS = 5000  # compile time grows faster than the code
 _BATCH_BYTES = 2**25
 _building = threading.Lock()  # threads that start together compile once
 
@@ -34,24 +33,31 @@ class _Kernels(NamedTuple):
     data: Array
 
 
-def choose_loop(system: System, bits: int, vector_bytes: int) -> str:
-    """The loop with fewer expected cycles for an event. Rates play no part, so a sweep compiles once."""
+@lru_cache(maxsize=8)
+def _lanes(system: System, compiler: Compiler, bits: int) -> lanes.Lanes:
+    blend_cost = None if bits > 8 or "__SSSE3__" not in compiler.macros else 1 if compiler.vector_bytes == 64 else 2
+    return lanes.render_lanes(system, 8 * compiler.vector_bytes // bits, blend_cost)
+
+
+def choose_loop(system: System, compiler: Compiler, bits: int) -> str:
+    """The loop with the shorter expected step. Rates play no part, so a sweep compiles once."""
     if len(system.events) > lanes.MOST_EVENTS:
         return "table"
-    shapes, width = envelopes(system), 8 * vector_bytes // bits
-
-    def vector_cost(program: Program) -> int:
-        return program.cost + 4 * width * sum(name == "lookup" for name, _ in program.nodes)
-
-    operations = sum(vector_cost(family.step.program) for family in lanes.families(shapes.steps))
-    typical = statistics.mean(step.program.cost for step in shapes.steps)
-    typical = (typical + statistics.mean(program.cost for program in shapes.groups)) / 2
-    return "lanes" if operations <= _MOST_LANE_OPERATIONS and 0.4 * operations / width < 3 + 0.5 * typical else "table"
+    shapes, operations = merged_envelopes(system), _lanes(system, compiler, bits).operations
+    costs = {program: (program.one_side() or program).cost for program in shapes.groups}
+    typical = (statistics.mean(costs[step.program] for step in shapes.steps) + statistics.mean(costs.values())) / 2
+    # In nanoseconds, roughly, as measured on one machine. Only their ratio matters.
+    on_lanes = operations * (0.4 if compiler.vector_bytes == 64 else 0.3) * bits / 8 / compiler.vector_bytes
+    on_table = 0.4 * typical + (4 if len(costs) > 1 else 0)
+    return "lanes" if operations <= _MOST_LANE_OPERATIONS and on_lanes < on_table else "table"
 
 
 @lru_cache(maxsize=8)
 def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels:
-    code, data = lanes.render_lanes(envelopes(system)) if loop == "lanes" else render_table(merged_envelopes(system), "envelopes")
+    if loop == "lanes":
+        code, data, _ = _lanes(system, compiler, bits)
+    else:
+        code, data = render_table(merged_envelopes(system), "envelopes", paired_bits=max(bits, 16))
     events = len(system.events)
     sizes = preamble(system, bits, GUIDE_BITS=guides.guide_bits(events), BYTE_GUIDE_BITS=guides.byte_guide_bits(events))
     common = "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", "draw_vector.h"
@@ -68,7 +74,7 @@ class Cpu(Compiled):
     def __init__(self, system: System, stop: Stop, tuning: Tuning, compiler: Compiler) -> None:
         super().__init__(system, stop, tuning)
         with _building:
-            self.loop = tuning.loop or choose_loop(system, self.bits, compiler.vector_bytes)
+            self.loop = tuning.loop or choose_loop(system, compiler, self.bits)
             self._kernels = _build(system, compiler, self.bits, self.loop)
         components = len(system.components)
         self.granule = compiler.vector_bytes if self.loop == "lanes" else 16
@@ -76,7 +82,7 @@ class Cpu(Compiled):
         self.largest = max(self.largest, 64)  # not a power of two, lest every row fall in the same cache set
         self.follower = CpuFollower(system, stop, compiler, self.bits)
         cuts, count, _ = stream_tables(system)
-        scratch = np.zeros((compiler.vector_bytes, components + 1, 2), self.word)
+        scratch = np.zeros((compiler.vector_bytes, components + 1, 2), np.uint32)
         byte_guide = guides.byte_guide(cuts[:count], len(system.events))
         self._model = *self.model_arguments(self._kernels.data), byte_guide, scratch, stop.flag
 

@@ -87,15 +87,16 @@ class Reference(Backend):
         alive, cell = alive[order], cell[order]
         # Weights are added up one by one, in the kernel's order, so that the roundings agree.
         rank = np.arange(len(cell)) - np.searchsorted(cell, cell)
-        whole, passed = np.zeros(ensemble.replicates * bins), np.empty(len(cell))
+        whole, before = np.zeros(ensemble.replicates * bins), np.empty(len(cell))
         for members in np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1]):
+            before[members] = whole[cell[members]]
             whole[cell[members]] += weights[alive[members]]
-            passed[members] = whole[cell[members]]
         index = np.uint64(stream.first) + (cell // bins * bins * each + cell % bins).astype(np.uint64)
         offset = streams.random_words(streams.RESAMPLING, round_, index, stream.seed)[0] / 2**32
-        until = (passed / whole[cell] * each + offset).astype(np.int64)
-        parents = np.arange(len(weights))
-        parents[np.repeat(whole > 0, each)] = np.repeat(alive, until - np.where(rank, np.roll(until, 1), 0))
+        child = (before * (each / np.maximum(whole[cell], 1e-300)) + offset).astype(np.int64)
+        parents = np.arange(len(weights)) // (bins * each) * (bins * each)
+        np.maximum.at(parents, (cell * each + child)[child < each], alive[child < each])
+        parents = np.maximum.accumulate(parents.reshape(-1, each), axis=1).ravel()
         weights[:] = np.repeat(whole / each, each)
         return self.slots_of(parents)
 

@@ -12,7 +12,7 @@ def guide_bits(events: int) -> int:
 
 
 def byte_guide_bits(events: int) -> int:
-    return min(max((events - 1).bit_length(), 4), 7)
+    return min(max((events + events // 4).bit_length(), 4), 7)
 
 
 def _cells(cuts: Array, bits: int) -> tuple[Array, Array, Array]:

@@ -1,16 +1,23 @@
-"""Code and constants for the lanes loop, which applies every event under its mask."""
+"""Code and constants for the lanes loop, where each vector lane is a sample.
+
+A shape is applied in one of two ways, whichever takes fewer operations. By event: each of its events
+runs under its own mask. By queue: each lane picks out the components that its event uses, the shape
+runs once, and the results go back under masks.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._codegen.program import Step
-from gpupsi._codegen.render import block, statements, thresholds_of
-from gpupsi._codegen.shapes import Shapes
+from gpupsi._codegen.program import Program, Step
+from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
+from gpupsi._codegen.shapes import envelopes, merged_envelopes
+from gpupsi._events.system import System
 from gpupsi._types import Array
 
 MOST_EVENTS = 254  # an event's number, or the mark for none, must fit a byte
+_TABLE = 128  # entries that a byte shuffle can reach
 
 
 class Family(NamedTuple):
@@ -24,13 +31,14 @@ class Family(NamedTuple):
 
 class Lanes(NamedTuple):
     code: str
-    constants: Array
+    data: Array
+    operations: int
 
 
-def families(steps: Sequence[Step]) -> list[Family]:
+def _families(steps: dict[int, Step]) -> list[Family]:
     found: list[Family] = []
-    for event, step in enumerate(steps):
-        if found and step[:2] == found[-1].step[:2]:
+    for event, step in steps.items():
+        if found and step[:2] == found[-1].step[:2] and event == found[-1].first + found[-1].size:
             first, size, head, slopes = found[-1]
             rises = tuple(new - old for new, old in zip(step.constants, head.constants, strict=True))
             slopes = rises if size == 1 else slopes
@@ -41,28 +49,120 @@ def families(steps: Sequence[Step]) -> list[Family]:
     return found
 
 
-def render_lanes(shapes: Shapes) -> Lanes:
-    constants: list[int] = []
-    blocks = [block("", _family(family, constants)) for family in families(shapes.steps)]
-    head = "template <class V> INLINE void step_lanes(V event, V (*box)[COMPONENTS], const V* k, const Word* tables)"
-    code = f"constexpr int CONSTANTS = {len(constants)};\n" + block(head, blocks)
-    return Lanes(code, np.array(constants, np.uint32))
+def render_lanes(system: System, lanes: int, blend_cost: int | None) -> Lanes:
+    """`blend_cost` is the operations in a masked move; None where there are no byte shuffles to go by queue."""
+    writer, merged = _Writer(len(system.components)), merged_envelopes(system)
+    blocks, operations = [], 0
+
+    def cost(program: Program) -> int:
+        return sum(name not in ("load", "constant") for name, _ in program.nodes) - 2 + 4 * lanes * looks_up(program)
+
+    for program, events in merged.groups.items():
+        families = _families({event: envelopes(system).steps[event] for event in events})
+        by_event = by_queue = sum(cost(family.step.program) for family in families)
+        steps = {event: merged.steps[event] for event in events}
+        if blend_cost and len(system.events) <= _TABLE and len(system.components) < 255 and not looks_up(program):
+            colours = _colours(steps, writer.outside)
+            used, roles = sum(map(len, colours)), len(steps[events[0]].components)
+            fields = len(colours) + roles + len(steps[events[0]].constants)
+            by_queue = 4 * blend_cost * (used + roles * len(colours)) + used + cost(program) + fields * (3 + len(system.events) // 10)
+        if by_queue < by_event:
+            blocks.append(block("", writer.by_queue(program, steps)))
+        else:
+            blocks += [block("", writer.by_event(family)) for family in families]
+        operations += min(by_event, by_queue)
+    head = "template <class V, class Field> INLINE void step_lanes"
+    arguments = "(V event, V (*box)[COMPONENTS], const V* k, const Field* fields, const Word* tables)"
+    sizes = f"constexpr int CONSTANTS = {len(writer.constants)}, FIELDS = {len(writer.fields)};\n"
+    data = np.array([*writer.constants, *np.ravel(writer.fields)], np.uint32)
+    return Lanes(sizes + block(head + arguments, blocks), data, operations)
 
 
-def _family(family: Family, constants: list[int]) -> Iterator[str]:
-    def given(value: int) -> str:
-        constants.append(value)
-        return f"k[{len(constants) - 1}]"
+class _Writer:
+    def __init__(self, outside: int) -> None:
+        self.outside = outside
+        self.constants: list[int] = []
+        self.fields: list[list[int]] = []
 
-    program, components, values = family.step
-    if family.size == 1:
-        yield f"const V on = equal(event, {given(family.first)});"
-    else:
-        yield f"const V rank = sub(event, {given(family.first)});"
-        yield f"const V on = and_lt(splat<V>(1), rank, {given(family.size)});"
-    limits = thresholds_of(program)
-    spelt = [
-        f"add({given(value)}, rank)" if slope else "splat<V>(1)" if value == 1 and k in limits else given(value)
-        for k, (value, slope) in enumerate(zip(values, family.slopes, strict=True))
-    ]
-    yield from statements(program, "on", lambda side, c: f"box[{side}][{components[c]}]", spelt, list(map(str, values)))
+    def given(self, value: int) -> str:
+        self.constants.append(value)
+        return f"k[{len(self.constants) - 1}]"
+
+    def field(self, values: dict[int, int]) -> str:
+        """A value for each event; zero for the others."""
+        self.fields.append([values.get(event, 0) for event in range(_TABLE)])
+        return f"fields[{len(self.fields) - 1}][event]"
+
+    def by_event(self, family: Family) -> Iterator[str]:
+        program, components, values = family.step
+        if family.size == 1:
+            yield f"const V on = equal(event, {self.given(family.first)});"
+        else:
+            yield f"const V rank = sub(event, {self.given(family.first)});"
+            yield f"const V on = and_lt(splat<V>(1), rank, {self.given(family.size)});"
+        limits = thresholds_of(program)
+        spelt = [
+            f"add({self.given(value)}, rank)" if slope else "splat<V>(1)" if value == 1 and k in limits else self.given(value)
+            for k, (value, slope) in enumerate(zip(values, family.slopes, strict=True))
+        ]
+        yield from statements(program, "on", lambda side, c: f"box[{side}][{components[c]}]", spelt, list(map(str, values)))
+
+    def by_queue(self, program: Program, steps: dict[int, Step]) -> Iterator[str]:
+        """Each lane takes one component of each colour, by its number from 1. Number 0 is the outside."""
+        first, colours = next(iter(steps.values())), _colours(steps, self.outside)
+        colour_of = {component: colour for colour, members in enumerate(colours) for component in members}
+        for colour, members in enumerate(colours):
+            numbers = {e: members.index(c) + 1 for e, step in steps.items() for c in step.components if c in members}
+            yield f"const V which{colour} = {self.field(numbers)};"
+            for side in (0, 1):
+                leaves = ["splat<V>(OUTSIDE_LEVEL)", *(f"box[{side}][{component}]" for component in members)]
+                yield f"V taken{side}_{colour} = {_tree(f'which{colour}', leaves)};"
+        roles = []
+        for role in range(len(first.components)):
+            chosen = {}
+            for event, step in steps.items():
+                spare = set(range(len(colours))) - {colour_of.get(c) for c in step.components}
+                chosen[event] = colour_of.get(step.components[role], min(spare, default=0))
+            roles.append(sorted(set(chosen.values())))
+            yield f"const V colour{role} = {self.field(chosen)};"
+            for side in (0, 1):
+                yield f"V bound{side}_{role} = {_tree(f'colour{role}', [f'taken{side}_{k}' for k in range(len(colours))])};"
+        spelt, limits = [], thresholds_of(program)
+        for k in range(len(first.constants)):
+            values = {event: step.constants[k] for event, step in steps.items()}
+            spelt.append("splat<V>(1)" if k in limits and set(values.values()) == {1} else f"constant{k}")
+            if spelt[-1] == f"constant{k}":
+                yield f"const V constant{k} = {self.field(values)};"
+        yield from statements(program, "splat<V>(1)", lambda side, c: f"bound{side}_{c}", spelt, ())
+        changed = set()
+        for side, role, _ in program.stores:
+            changed |= {(step.components[role], side) for step in steps.values() if step.components[role] != self.outside}
+            for colour in roles[role]:
+                taken = f"taken{side}_{colour}"
+                yield f"{taken} = colour{role} == splat<V>({colour}) ? bound{side}_{role} : {taken};"
+        places = [self.given(place) for place in range(1, max(map(len, colours)) + 1)]
+        for component, side in sorted(changed):
+            cell, colour = f"box[{side}][{component}]", colour_of[component]
+            yield f"{cell} = which{colour} == {places[colours[colour].index(component)]} ? taken{side}_{colour} : {cell};"
+
+
+def _colours(steps: dict[int, Step], outside: int) -> list[list[int]]:
+    """Groups of components of which no event uses two, so that each is picked out and put back only once."""
+    together: dict[int, set[int]] = {}
+    for step in steps.values():
+        for component in set(step.components) - {outside}:
+            together.setdefault(component, set()).update(step.components)
+    colours: list[list[int]] = [[] for _ in next(iter(steps.values())).components]
+    for component in sorted(together):
+        if all(together[component].intersection(members) for members in colours):
+            colours.append([])
+        next(members for members in colours if not together[component].intersection(members)).append(component)
+    return colours
+
+
+def _tree(which: str, leaves: Sequence[str]) -> str:
+    """Picks leaf number `which` by its bits, which needs far fewer masks than comparing would."""
+    if len(leaves) == 1:
+        return leaves[0]
+    half = 1 << (len(leaves) - 1).bit_length() - 1
+    return f"pick(both({which}, splat<V>({half})), {_tree(which, leaves[half:])}, {_tree(which, leaves[:half])})"

@@ -29,6 +29,21 @@ class Program(NamedTuple):
     def cost(self) -> int:
         return len(self.nodes) - len(_FIXED) + len(self.stores)
 
+    def one_side(self) -> "Program | None":
+        """If each side's new bounds come from that side alone, in the same way, the program for one side."""
+        builder, same, sides = Builder(), list(range(len(_FIXED))), [set[int]() for _ in _FIXED]
+        for name, operands in self.nodes[len(_FIXED) :]:
+            if name in _LEAVES:
+                same.append(builder.load(HIGH, operands[1]) if name == "load" else builder.op(name, *operands))
+                sides.append({operands[0]} if name == "load" else set())
+            else:
+                same.append(builder.op(name, *(same[operand] for operand in operands)))
+                sides.append(set().union(*(sides[operand] for operand in operands)))
+        lower, upper = ([(HIGH, c, same[node]) for side, c, node in self.stores if side == each] for each in (LOW, HIGH))
+        if lower != upper or any(sides[node] - {side} for side, _, node in self.stores):
+            return None
+        return Program(builder.nodes, tuple(upper))
+
 
 class Step(NamedTuple):
     """One event: a program, with the components and constants that it is to use."""
@@ -45,6 +60,10 @@ class Builder:
         self._ids: dict[Node, int] = {node: number for number, node in enumerate(_FIXED)}
         self._constants: dict[tuple[Hashable, int], int] = {}
 
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return tuple(self._ids)
+
     def load(self, side: int, component: int) -> int:
         return self.op("load", side, component)
 
@@ -57,7 +76,7 @@ class Builder:
         return self._ids.setdefault((name, operands), len(self._ids)) if folded is None else folded
 
     def finish(self, stores: Sequence[tuple[int, int, int]]) -> Step:
-        nodes, values = list(self._ids), [value for _, value in self._constants]
+        nodes, values = self.nodes, [value for _, value in self._constants]
         live = {node for *_, node in stores}
         for number in reversed(range(len(nodes))):
             if number in live and nodes[number][0] not in _LEAVES:

@@ -28,6 +28,10 @@ def thresholds_of(program: Program) -> set[int]:
     return {operands[0] for name, operands in limits if name == "constant"}
 
 
+def looks_up(program: Program) -> int:
+    return sum(name == "lookup" for name, _ in program.nodes)
+
+
 def statements(
     program: Program, on: str, cell: Callable[[int, int], str], constants: Sequence[str], starts: Sequence[str]
 ) -> Iterable[str]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._codegen.program import Program
-from gpupsi._codegen.render import block, statements, thresholds_of
+from gpupsi._codegen.program import Program, Step
+from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
 from gpupsi._codegen.shapes import Shapes
 from gpupsi._types import Array
 
@@ -17,17 +17,21 @@ class Table(NamedTuple):
     records: Array
 
 
-def render_table(shapes: Shapes, namespace: str) -> Table:
-    """A record is the shape's number, then its components and constants, or where to find those."""
+def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
+    """A record is the shape's number, then its components and constants, or where to find those.
+
+    With `paired_bits`, the width of a cell, shapes that treat both bounds alike run once on the pair.
+    """
     steps, groups = shapes.steps, shapes.groups
     ones = {
         program: {k for k in thresholds_of(program) if all(steps[event].constants[k] == 1 for event in events)}
         for program, events in groups.items()
     }
-    fields = [
-        [*step.components, *(value for k, value in enumerate(step.constants) if k not in ones[step.program])]
-        for step in steps
-    ]
+    paired = {program: program.one_side() if paired_bits and not looks_up(program) else None for program in groups}
+    fields = []
+    for program, components, constants in steps:
+        twice = 0x10001 if paired[program] and paired_bits == 16 else 1
+        fields.append([*components, *(value * twice for k, value in enumerate(constants) if k not in ones[program])])
     longest = max(2, *(1 + len(row) for row in fields if len(row) < _LONGEST_INLINE), 0)
     stride = 1 << (longest - 1).bit_length()
     records = np.zeros((len(steps), stride), np.uint32)
@@ -39,8 +43,7 @@ def render_table(shapes: Shapes, namespace: str) -> Table:
             row = [number, *fields[event]] if inline else [number, records.size + len(overflow)]
             records[event, : len(row)] = row
             overflow += [] if inline else fields[event]
-        step = steps[events[0]]
-        functions.append(_function(number, program, len(step.components), len(step.constants), ones[program]))
+        functions.append(_function(number, steps[events[0]], ones[program], paired[program]))
         cases.append(f"if constexpr (SHAPE == {number}) shape{number}(box, {_fields(inline)}, tables);")
     sizes = (
         f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride}, RECORDS = {records.size + len(overflow)};\n"
@@ -61,17 +64,17 @@ def _fields(inline: bool) -> str:
     return "record + 1" if inline else "records + record[1]"
 
 
-def _function(number: int, program: Program, components: int, constants: int, ones: set[int]) -> str:
-    stored = [k for k in range(constants) if k not in ones]
-    names = [f"c{k}" for k in range(components)] + [f"k{k}" for k in stored]
+def _function(number: int, step: Step, ones: set[int], paired: Program | None) -> str:
+    constants = range(len(step.constants))
+    names = [f"c{k}" for k in range(len(step.components))] + [f"k{k}" for k in constants if k not in ones]
+    spread = "Box::Both::constant" if paired else "splat<V>"
     body = statements(
-        program,
+        paired or step.program,
         on="splat<V>(1)",
-        cell=lambda side, component: f"box.at({side}, c{component})",
-        constants=["splat<V>(1)" if k in ones else f"splat<V>(k{k})" for k in range(constants)],
-        starts=[f"k{k}" for k in range(constants)],
+        cell=lambda side, component: f"box.both(c{component})" if paired else f"box.at({side}, c{component})",
+        constants=["splat<V>(1)" if k in ones else f"{spread}(k{k})" for k in constants],
+        starts=[f"k{k}" for k in constants],
     )
-    return block(
-        f"template <class Box> INLINE void shape{number}(Box box, const u32* fields, const Word* tables)",
-        ["typedef typename Box::Value V;", *(f"const u32 {name} = fields[{k}];" for k, name in enumerate(names)), *body],
-    )
+    value = f"typedef typename Box::{'Both::' if paired else ''}Value V;"
+    head = f"template <class Box> INLINE void shape{number}(Box box, const u32* fields, const Word* tables)"
+    return block(head, [value, *(f"const u32 {name} = fields[{k}];" for k, name in enumerate(names)), *body])

@@ -15,7 +15,8 @@ from gpupsi._types import Array
 
 PILOT_REPLICATES = 12
 FEWEST_REPLICATES = 48
-_PILOT_WORK = 2**27  # particles times rounds, for the longest run of one candidate
+_PILOT_WORK = 2**26  # particles times rounds, for the longest run of one candidate
+_CHEAP_WORK = 2**28  # a main run that costs less than more trials would
 _DEFAULT_WORK = 2**30  # for the main run, unless the user sets its size
 _MOST_ROUNDS = 2**20
 
@@ -24,27 +25,29 @@ class Trial(NamedTuple):
     design: Design
     value: float
     spread: float  # the relative variance of one replicate's average, times its number of rounds
-    is_level: bool  # whether the estimate had stopped rising
+    is_steady: bool  # the estimate had stopped rising, and the target was almost never deserted
 
     @property
     def cost(self) -> float:
         return self.spread * self.design.size
 
 
-def first_design(system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None) -> Design:
-    """A round lasts long enough for the level to move about once or twice."""
+def designs_for(system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None) -> list[Design]:
+    """Rounds long enough for the level to move about twice, and then once. In longer ones, few particles
+    hold on to a high level, and the top bins die out."""
     axes = axes_of(levels, system.network.capacities, typical)
     watched = set().union(*map(queues_in, levels))
     phases = {server.component: len(server.phases) for server in system.servers}
-    # An event that waits for one phase of several is mostly void.
+    # The end of a service waits for one phase of several, so it is mostly void.
     moving = sum(
         event.rate / next((phases[c] for c, _ in event.updates if c in phases and event.updates[0].cases[0].value < 0), 1)
         for event in system.events
         if any(component in watched for component, _ in event.updates)
     )
-    natural = min(round(4 * axes[0].width * system.total_rate / (moving or system.total_rate)), 2**16)
-    rounds = max(32, 4 * axes[0].bins)
-    return Design(tuple(levels), tuple(axes), particles or (24 if len(axes) == 1 else 8), steps or natural, rounds // 2, rounds)
+    once = min(int(axes[0].width * system.total_rate / (moving or system.total_rate) + 0.01), 2**16)
+    rounds, particles = max(32, 4 * axes[0].bins), particles or (48 if len(axes) == 1 else 8)
+    lengths = [steps] if steps else [2 * once, once] if len(axes) == 1 else [2 * once]
+    return [Design(tuple(levels), tuple(axes), particles, length, rounds // 2, rounds) for length in lengths]
 
 
 def _trial(design: Design, run: Callable[[Design], Array]) -> Trial:
@@ -58,7 +61,7 @@ def _trial(design: Design, run: Callable[[Design], Array]) -> Trial:
             break
         design = replace(design, ramp=design.rounds, rounds=2 * design.rounds)
     means = late.mean(axis=0) / (value or 1)
-    return Trial(design, value, float(means.var(ddof=1)) * len(late) if value else math.inf, is_level)
+    return Trial(design, value, float(means.var(ddof=1)) * len(late) if value else math.inf, is_level and (late > 0).mean() > 0.9)
 
 
 def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_error: float, z: float) -> tuple[Design, int]:
@@ -66,11 +69,11 @@ def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_e
     trials: list[Trial] = []
     for design in designs:
         trials.append(_trial(design, run))
-        if _work(trials[-1], relative_error, z) < _PILOT_WORK and trials[-1].is_level:
-            break  # the main run will cost less than more trials would
+        if _work(trials[-1], relative_error, z) < _CHEAP_WORK and trials[-1].is_steady:
+            break
     # A poor level misses the rare large weights: it looks steady, but too low.
     floor = max(trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES)) for trial in trials)
-    best = min(trials, key=lambda trial: (trial.value < 0.5 * floor, not trial.is_level, trial.cost))
+    best = min(trials, key=lambda trial: (trial.value < 0.5 * floor, not trial.is_steady, trial.cost))
     ramp, size = best.design.ramp, best.design.size
     total = min(_work(best, relative_error, z), _DEFAULT_WORK if best.value else _PILOT_WORK) / size
     # Longer replicates waste less on their ramp, and their averages are nearer to normal.
@@ -80,4 +83,4 @@ def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_e
 
 def _work(trial: Trial, relative_error: float, z: float) -> float:
     """The margin is wide, as a dozen replicates tend to understate a variance."""
-    return 3 * trial.cost * (z / relative_error) ** 2
+    return 2.2 * trial.cost * (z / relative_error) ** 2

@@ -168,7 +168,7 @@ def _plan(
     if wishes.level:
         choices = [tuple(Field(text, "level", model._scope).code() for text in wishes.level)]
     system = lower(model._network, options.phase_sets)
-    designs = [ensemble_pilot.first_design(system, each, typical, wishes.particles, wishes.steps) for each in choices]
+    designs = [d for each in choices for d in ensemble_pilot.designs_for(system, each, typical, wishes.particles, wishes.steps)]
     check_memory(designs[0].size * (100 + 16 * len(system.components)), "Use fewer particles.")
 
     def run(design: Design) -> Array:
@@ -176,8 +176,8 @@ def _plan(
             parts = runner.parts(range(ensemble_pilot.PILOT_REPLICATES), "pilot")
             return np.concatenate([np.nan_to_num(np.abs(scores[0])) for _, scores in parts], axis=1)
 
-    if len(designs) == 1 and wishes.rounds and replicates:
-        design, planned = designs[0], replicates
+    if len(choices) == 1 and wishes.rounds and replicates:
+        design, planned = designs[-1], replicates
     else:
         z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
         design, planned = ensemble_pilot.choose(designs, run, wishes.relative_error, z)

@@ -39,11 +39,11 @@ INLINE void run(Box box, const Draw& draw, u64 index, i64 begin, i64 end, const 
             time = until;
             continue;
         }
-#pragma unroll 1
+        UNROLL(1)
         for (int block = 0; block < 8; ++block, time += 8) {
             const Words x = random_words(TOP_BITS, time >> 3, index, draw.seed);
             const u32 words[4] = {x.a, x.b, x.c, x.d};
-#pragma unroll
+            UNROLL(8)
             for (int k = 0; k < 8; ++k)
                 step(find_event(draw, ((words[k / 2] >> k % 2 * 16) + draw.shift) & 0xFFFF, time + k, index));
         }

@@ -26,9 +26,9 @@ struct Draw {
 
 INLINE u32 find_event(const Draw& draw, u32 top, i64 time, u64 index) {
     const u32 cell = draw.guide[top >> (16 - GUIDE_BITS)], first = cell & 0xFFFF, cut = cell >> 16;
-    if (UNLIKELY(top == cut || first == CROWDED))
-        return refine(top, time, index, draw.seed, draw.cuts, draw.cut_count);
-    return first + (top > cut);
+    u32 event = first + (top > cut);
+    if (UNLIKELY((top == cut) | (first == CROWDED))) event = refine(top, time, index, draw.seed, draw.cuts, draw.cut_count);
+    return event;
 }
 
 // Takes the next 16 bits off a Philox output.
@@ -41,7 +41,7 @@ INLINE u32 next_top(Words& x, u32 shift) {
 // Calls each(event) for one sample's events from `begin` up to `end`, which lie in one block of eight.
 template <class Each> INLINE void for_events(const Draw& draw, u64 index, i64 begin, i64 end, Each each) {
     Words x = random_words(TOP_BITS, begin >> 3, index, draw.seed);
-#pragma GCC unroll 1
+    UNROLL(1)
     for (i64 time = begin & ~7ll; time < end; ++time) {
         const u32 top = next_top(x, draw.shift);
         if (time >= begin) each(find_event(draw, top, time, index));

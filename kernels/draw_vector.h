@@ -25,19 +25,19 @@ struct Indices {
 INLINE void philox_vectors(const Indices& indices, u64 tick, const U64s (*keys)[2], U64s (*out)[8]) {
     constexpr int WAYS = VECTOR_BYTES == 64 ? 4 : 2;
     const u64 first = (u64)(u32)tick * PHILOX_M0;
-#pragma GCC unroll 1
+    UNROLL(1)
     for (int m = 0; m < 8; m += WAYS) {
         U64s a[WAYS], b[WAYS], c[WAYS], d[WAYS];
-#pragma GCC unroll 4
+        UNROLL(4)
         for (int w = 0; w < WAYS; ++w) {  // in the first round, half the counter is common to all
             b[w] = multiply_low(indices.low[m + w], PHILOX_M1);
             a[w] = (b[w] >> 32) ^ (keys[0][0] ^ (tick >> 32));
             c[w] = indices.high[m + w] ^ (keys[0][1] ^ (first >> 32));
             d[w] = U64s{} + first;
         }
-#pragma GCC unroll 9
+        UNROLL(9)
         for (int round = 1; round < 10; ++round) {
-#pragma GCC unroll 4
+            UNROLL(4)
             for (int w = 0; w < WAYS; ++w) {
                 const U64s p = multiply_low(a[w], PHILOX_M0), q = multiply_low(c[w], PHILOX_M1);
                 a[w] = (q >> 32) ^ b[w] ^ keys[round][0];
@@ -46,7 +46,7 @@ INLINE void philox_vectors(const Indices& indices, u64 tick, const U64s (*keys)[
                 d[w] = p;
             }
         }
-#pragma GCC unroll 4
+        UNROLL(4)
         for (int w = 0; w < WAYS; ++w)
             out[0][m + w] = a[w], out[1][m + w] = b[w], out[2][m + w] = c[w], out[3][m + w] = d[w];
     }
@@ -104,10 +104,10 @@ struct VectorDraw {
         U64s words[4][8];
         philox_vectors(indices, tick_of(TOP_BITS, time >> 3), keys, words);
         if (SHUFFLES && passes <= MOST_PASSES) {
-#pragma GCC unroll 1
+            UNROLL(1)
             for (int word = 0; word < 4; ++word) {
                 U32s pairs[4];
-#pragma GCC unroll 4
+                UNROLL(4)
                 for (int m = 0; m < 4; ++m) pairs[m] = (U32s)((words[word][m] & 0xFFFFFFFFu) | words[word][m + 4] << 32);
                 const auto early = [&](int m) { return (U16s)((pairs[m] & 0xFFFF) | pairs[m + 2] << 16); };
                 const auto late = [&](int m) { return (U16s)(pairs[m] >> 16 | (pairs[m + 2] & 0xFFFF0000u)); };
@@ -118,7 +118,7 @@ struct VectorDraw {
         }
         const Draw local = draw;  // the rows could alias the member, for all the compiler knows
         for (int lane = 0; lane < live; ++lane) {
-#pragma GCC unroll 8
+            UNROLL(8)
             for (int step = 0; step < 8; ++step) {
                 const u16 bits = load<u16>((const u8*)&words[step / 2][lane % 8] + lane / 8 * 8 + step % 2 * 2);
                 rows[step][lane] = find_event(local, (u16)(bits + local.shift), time + step, indices.of[lane]);

@@ -32,14 +32,14 @@ struct Loop {
     __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool) {
         for (int part = 0; part * LANES < live; ++part) {
             V box[2][COMPONENTS];  // a local copy can stay in registers
-#pragma GCC unroll 128
+            UNROLL(128)
             for (int c = 0; c < COMPONENTS; ++c) box[0][c] = boxes[part][0][c], box[1][c] = boxes[part][1][c];
-#pragma GCC unroll 1
+            UNROLL(1)
             for (int step = 0; step < steps; ++step) {
                 const auto events = load<VectorOf<u8, LANES>::Type>(rows[step] + part * LANES);
                 step_lanes(__builtin_convertvector(events, V), box, constants, fields, tables);
             }
-#pragma GCC unroll 128
+            UNROLL(128)
             for (int c = 0; c < COMPONENTS; ++c) boxes[part][0][c] = box[0][c], boxes[part][1][c] = box[1][c];
         }
     }

@@ -9,10 +9,8 @@ constexpr double MAGNITUDE = 1e150;
 // A CPU runs each instruction over a tile of samples, which vectorises; a GPU thread has one sample.
 #ifdef __CUDACC__
 constexpr int TILE = 1;
-INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll); }
 #else
 constexpr int TILE = 64;
-INLINE double not_a_number() { return __builtin_nan(""); }
 #endif
 
 struct Range {

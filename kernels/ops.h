@@ -4,7 +4,10 @@ template <int N> struct Shape {
     static constexpr int number = N;
 };
 
-template <class V> INLINE V splat(u32 value) { return V{} + (Word)value; }
+template <class V> INLINE V splat(u32 value) {
+    if constexpr (sizeof(V) == sizeof(u32)) return value;
+    else return V{} + (Word)value;
+}
 template <class V> INLINE V add(V a, V b) { return a + b; }
 template <class V> INLINE V sub(V a, V b) { return a - b; }
 template <class V> INLINE V both(V a, V b) { return a & b; }
@@ -21,7 +24,16 @@ template <class V> INLINE V lookup(const Word* table, V x) {
 }
 INLINE u32 lookup(const Word* table, u32 x) { return table[x]; }
 
-#ifndef __CUDACC__
+#ifdef __CUDACC__
+// What the compiler knows of a value's range, it uses to make longer code: 16-bit arithmetic, or a test
+// and several choices in place of one minimum.
+INLINE u32 opaque(u32 value) {
+    asm("" : "+r"(value));
+    return value;
+}
+INLINE u32 and_nonzero(u32 given, u32 x) { return least(opaque(given), x); }
+INLINE u32 sub(u32 a, u32 b) { return opaque(a - b); }
+#else
 // Written as arithmetic, as a CPU compiler may turn a choice into a branch that no one can predict.
 INLINE u32 and_ge(u32 given, u32 x, u32 limit) { return given & (x >= limit); }
 INLINE u32 and_lt(u32 given, u32 x, u32 limit) { return given & (x < limit); }

@@ -11,7 +11,7 @@ struct Words {
 
 INLINE Words philox(Words x, u64 seed) {
     u32 low = (u32)seed, high = (u32)(seed >> 32);
-#pragma GCC unroll 10
+    UNROLL(10)
     for (int round = 0; round < 10; ++round) {
         const u64 p = (u64)x.a * PHILOX_M0, q = (u64)x.c * PHILOX_M1;
         x = {(u32)(q >> 32) ^ x.b ^ low, (u32)q, (u32)(p >> 32) ^ x.d ^ high, (u32)p};

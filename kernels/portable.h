@@ -6,8 +6,11 @@ typedef unsigned int u32;
 typedef unsigned long long u64;
 typedef long long i64;
 
+#define PRAGMA(text) _Pragma(#text)
+
 #ifdef __CUDACC__
 
+#define UNROLL(times) PRAGMA(unroll times)
 #define KERNEL extern "C" __global__ void
 #define INLINE __device__ __forceinline__
 #define RARE __device__ __noinline__
@@ -20,6 +23,8 @@ INLINE int place_in_block() { return threadIdx.x; }
 INLINE int block_size() { return blockDim.x; }
 INLINE void wait_for_block() { __syncthreads(); }
 INLINE u64 fetch_add(u64* place, u64 value) { return atomicAdd(place, value); }
+INLINE u64 bits_of(double value) { return __double_as_longlong(value); }
+INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll); }
 
 #else
 
@@ -31,6 +36,7 @@ INLINE u64 fetch_add(u64* place, u64 value) { return atomicAdd(place, value); }
 #define INLINE static inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, cold))
 #define PER_BLOCK
+#define UNROLL(times) PRAGMA(GCC unroll times)
 
 // A CPU call is a grid of one thread; other threads work on other batches.
 INLINE i64 first_item() { return 0; }
@@ -39,6 +45,12 @@ INLINE int place_in_block() { return 0; }
 INLINE int block_size() { return 1; }
 INLINE void wait_for_block() {}
 INLINE u64 fetch_add(u64* place, u64 value) { return (*place += value) - value; }
+INLINE double not_a_number() { return __builtin_nan(""); }
+INLINE u64 bits_of(double value) {
+    u64 bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
 
 #endif
 

@@ -87,7 +87,7 @@ template <int ENTRIES> struct ByteTable {
 
     __attribute__((always_inline)) U8s operator[](U8s index) const {
         U8s found = shuffle(parts[0], index);
-#pragma GCC unroll 8
+        UNROLL(8)
         for (int part = 1; part < PARTS; ++part) found ^= shuffle(parts[part], index - (u8)(16 * part));
         return found;
     }

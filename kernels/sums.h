@@ -6,8 +6,7 @@ constexpr int LIMBS = 68, SUMS = 2 * LIMBS + 1;
 constexpr int RUN = 64;  // values that one thread adds up at a time
 
 INLINE void deposit(u64* limbs, double value) {
-    u64 bits;
-    __builtin_memcpy(&bits, &value, sizeof bits);
+    const u64 bits = bits_of(value);
     if (!(bits << 1)) return;
     const int exponent = (int)(bits >> 52 & 0x7FF), place = most(exponent - 1, 0), offset = place % 32;
     const u64 mantissa = (bits & (~0ull >> 12)) | (u64)(exponent > 0) << 52;

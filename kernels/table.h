@@ -61,7 +61,7 @@ struct Loop {
             if (SHAPES == 1 && !gaps) {
                 // Spare lanes hold valid states, so it is safe to run on to a multiple of eight.
                 for (i64 lane = 0; lane < live; lane += 8) {
-#pragma GCC unroll 8
+                    UNROLL(8)
                     for (int k = 0; k < 8; ++k) advance(Shape<0>(), lane + k);
                 }
             } else if constexpr (SHAPES <= MOST_SORTED) {

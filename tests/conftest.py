@@ -1,0 +1,40 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.standin import cupy as standin
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """A stand-in GPU, whose hardware a test may change before using it."""
+    return standin.install(monkeypatch)
+
+
+@pytest.fixture(params=["cpu", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+def backend(request):
+    """Every backend that must match the reference."""
+    if request.param == "stand-in":
+        request.getfixturevalue("machine")
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+def cuda(request):
+    if request.param == "stand-in":
+        request.getfixturevalue("machine")
+    return "cuda"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import sys
+
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -1,0 +1,110 @@
+"""Small models, and ways to run them that only tests need."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import gpupsi
+from gpupsi._backends.base import Tuning
+from gpupsi._driver.settings import Settings
+from gpupsi._runs.options import Options
+from gpupsi._studies.rows import Drawing
+
+ROOT = Path(__file__).parent.parent
+EXACT = json.loads((ROOT / "tests" / "exact.json").read_text())
+
+# Each statistical check has this false-alarm rate. There are under 200, so all together have under 2 %,
+# and as they are seeded, they fail only when the samples change.
+ALARM = 1e-4
+
+
+def queue(capacity=3, rate=1.0, arrivals=1.0, **keys):
+    served = keys if "service" in keys else {"rate": rate, **keys}
+    return gpupsi.Model({"q": {"capacity": capacity, **served}}, arrivals=[{"rate": arrivals, "to": "q"}])
+
+
+def tandem(queues, capacity, load=0.5):
+    names = [f"q{k}" for k in range(queues)]
+    return gpupsi.Model(
+        {name: {"capacity": capacity, "rate": 1} for name in names},
+        arrivals=[{"rate": load, "to": names[0]}],
+        routes=[{"from": a, "to": b} for a, b in zip(names, names[1:], strict=False)],
+    )
+
+
+# Every kind of event, in a network that couples within a few thousand.
+EVERYTHING = gpupsi.Model(
+    {
+        "a": {"capacity": 3, "rate": 1.5, "servers": 2, "abandon": 0.3},
+        "b": {"capacity": 2, "service": {"kind": "coxian", "rates": [4, 3], "proceed": [0.4]}},
+        "c": {"capacity": 2, "service": {"kind": "hyperexponential", "probabilities": [0.3, 0.7], "rates": [2, 5]}},
+        "d": {"capacity": 3, "rate": 3, "yields_to": ["a"]},
+        "e": {"capacity": 2},
+    },
+    arrivals=[
+        {"rate": 0.5, "to": ["a", "d"], "choose": "shortest"},
+        {"rate": 0.2, "to": ["b", "c"], "choose": "all"},
+        {"rate": 0.2, "to": "d", "batch": 2, "when": "a < 2 or e == 0"},
+        {"rate": 0.2, "to": ["c", "a"], "choose": "index", "index": [[1, 5], [0, 2, 5]]},
+        {"rate": 0.1, "to": "e", "batch": 2, "partial": True},
+    ],
+    routes=[
+        {"from": "a", "to": ["b", "c"], "probability": 0.3, "when_full": "block"},
+        {"from": "b", "to": "d", "probability": 0.4, "negative": True},
+        {"from": "c", "to": "c", "probability": 0.2},
+        {"from": "d", "to": "e", "probability": 0.5},
+    ],
+    joins=[{"from": ["e", "d"], "rate": 0.5, "to": "a"}],
+    events=[{"rate": 0.8, "set": {"e": 0}}, {"rate": 0.1, "when": "1 <= a <= 2", "add": {"a": -1, "b": 1}}],
+    measures={"busy": "a > 0", "mix": "(a + 2 * d) / 3 - e % 2"},
+)
+
+
+def options(backend="cpu", threads=None, phase_sets=True, split=None, max_horizon=None, bounds=False, **tuning):
+    return Options(backend, threads, phase_sets=phase_sets, settings=Settings(split, max_horizon, bounds), tuning=Tuning(**tuning))
+
+
+def draw(model, n, seed=1, start=0, **choices):
+    return Drawing(model, n, seed, start, options(**choices)).whole()
+
+
+def rows(samples):
+    """Counts and phases side by side."""
+    return np.column_stack([samples.counts, *samples.phases.values()])
+
+
+def fit(observed, probabilities):
+    """The chi-square test's p-value, with the cells that expect under ten pooled."""
+    observed, expected = np.ravel(observed), np.ravel(probabilities) * np.sum(observed)
+    if observed[expected < 1e-12].any():
+        return 0.0
+    order = np.argsort(expected)
+    pooled = max(np.searchsorted(expected[order], 10), np.searchsorted(np.cumsum(expected[order]), 10) + 1)
+    cells = [np.append(values[order][pooled:], values[order][:pooled].sum()) for values in (observed, expected)]
+    return stats.chi2.sf(((cells[0] - cells[1]) ** 2 / cells[1]).sum(), len(cells[0]) - 1)
+
+
+def joint_counts(samples):
+    shape = [capacity + 1 for capacity in samples.model.capacities]
+    return np.bincount(np.ravel_multi_index(samples.counts.T, shape), minlength=np.prod(shape))
+
+
+def covers(estimate, value):
+    return estimate.low <= value <= estimate.high
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "gpupsi", *map(str, arguments)]
+
+
+def environment(**changes):
+    return os.environ | {"PYTHONPATH": str(ROOT)} | {key: str(value) for key, value in changes.items()}
+
+
+def run(*arguments, env=None, **keywords):
+    return subprocess.run(command(*arguments), capture_output=True, text=True, env=environment(**env or {}), timeout=200, **keywords)

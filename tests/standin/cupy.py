@@ -1,0 +1,193 @@
+"""The calls of CuPy that gpupsi makes, but strict: what would go silently wrong on a device fails here."""
+
+import ctypes
+import sys
+import threading
+import weakref
+from dataclasses import dataclass, field
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from tests.standin import host
+
+# Those of compute capability 8.6, but for the number of multiprocessors.
+ATTRIBUTES = {
+    "MultiProcessorCount": 1,
+    "MaxThreadsPerBlock": 1024,
+    "MaxThreadsPerMultiProcessor": 256,
+    "MaxSharedMemoryPerBlockOptin": 101376,
+    "MaxSharedMemoryPerMultiprocessor": 102400,
+}
+
+
+class Misuse(AssertionError):
+    pass
+
+
+def require(test, message):
+    if not test:
+        raise Misuse(message)
+
+
+@dataclass
+class Machine:
+    """The stand-in's hardware, and a record of what was asked of it."""
+
+    devices: int = 1
+    memory: int = 2**32  # that is reported
+    allocatable: int = 2**32
+    attributes: dict = field(default_factory=lambda: dict(ATTRIBUTES))
+    tamper: object = None  # rewrites source, to play a faulty compiler
+    used: int = 0
+    refusals: int = 0
+    launches: list = field(default_factory=list)
+    sources: list = field(default_factory=list)
+    downloaded: int = 0
+
+
+def install(monkeypatch, **hardware):
+    machine = Machine(**hardware)
+    monkeypatch.setitem(sys.modules, "cupy", build(machine))
+    return machine
+
+
+def build(machine):
+    current = threading.local()
+
+    def here():
+        return getattr(current, "stack", [0])[-1]
+
+    class OutOfMemoryError(MemoryError):
+        pass
+
+    class CUDARuntimeError(RuntimeError):
+        pass
+
+    class Device:
+        def __init__(self, device):
+            require(0 <= device < machine.devices, "no such device")
+            self.id = device
+
+        def __enter__(self):
+            current.stack = [*getattr(current, "stack", [0]), self.id]
+            return self
+
+        def __exit__(self, *_):
+            current.stack.pop()
+
+        attributes = property(lambda self: dict(machine.attributes))
+        mem_info = property(lambda self: (machine.memory - machine.used, machine.memory))
+        compute_capability = "86"
+
+        def synchronize(self):
+            pass
+
+    def release(size):
+        machine.used -= size
+
+    class ndarray:
+        def __init__(self, data, base=None):
+            self._data, self._base, self._device = data, base, here() if base is None else base._device
+            if base is None:
+                if machine.used + data.nbytes > machine.allocatable:
+                    machine.refusals += 1
+                    raise OutOfMemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
+                machine.used += data.nbytes
+                weakref.finalize(self, release, data.nbytes)
+
+        shape = property(lambda self: self._data.shape)
+        dtype = property(lambda self: self._data.dtype)
+        size = property(lambda self: self._data.size)
+
+        def __getitem__(self, key):
+            keys = key if isinstance(key, tuple) else (key,)
+            require(all(isinstance(each, int | slice) for each in keys), "only views are on offer")
+            return ndarray(self._data[key], self)
+
+        def __array__(self, dtype=None, copy=None):
+            raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`.")
+
+        def get(self):
+            machine.downloaded += self._data.nbytes
+            return self._data.copy()
+
+    def empty(shape, dtype):
+        data = np.empty(shape, dtype)
+        data.view(np.uint8)[...] = 0xA5
+        return ndarray(data)
+
+    class RawKernel:
+        def __init__(self, source, name):
+            self._library, self._name, self._limits = host.library(source), name, {}
+            self._parameters = host.signatures(source)[name]
+
+        @property
+        def max_dynamic_shared_size_bytes(self):
+            return self._limits.get(here(), 48 * 1024)
+
+        @max_dynamic_shared_size_bytes.setter
+        def max_dynamic_shared_size_bytes(self, size):
+            require(size <= machine.attributes["MaxSharedMemoryPerBlockOptin"], "more shared memory than there is")
+            self._limits[here()] = size
+
+        def _word(self, value, text, dtype, is_pointer):
+            if not is_pointer:
+                require(isinstance(value, np.generic) and value.dtype == dtype, f"{value!r} passed for {text}")
+                return int(value) % 2**64
+            require(isinstance(value, ndarray), f"a host {type(value).__name__} passed for {text}")
+            require(value.dtype == dtype, f"an array of {value.dtype} passed for {text}")
+            require(value._data.flags.c_contiguous, "a non-contiguous array: its strides would be ignored")
+            require(value._device == here(), "an array from another device")
+            return value._data.ctypes.data
+
+        def __call__(self, grid, block, args, *, shared_mem=0):
+            require(all(type(each) is tuple for each in (grid, block, args)), "grid, block and args are tuples")
+            (blocks,), (threads,) = grid, block
+            require(1 <= blocks < 2**31, "an empty or oversized grid")
+            require(1 <= threads <= machine.attributes["MaxThreadsPerBlock"], "an empty or oversized block")
+            require(shared_mem <= self.max_dynamic_shared_size_bytes, "too much shared memory")
+            require(len(args) == len(self._parameters), f"{len(args)} arguments for {len(self._parameters)} parameters")
+            words = [self._word(value, *parameter) for value, parameter in zip(args, self._parameters, strict=True)]
+            launch = {"kernel": self._name, "blocks": blocks, "threads": threads, "shared": shared_mem, "device": here()}
+            machine.launches.append(SimpleNamespace(**launch, scalars=[x.item() for x in args if isinstance(x, np.generic)]))
+            entry = getattr(self._library, f"enter_{self._name}")
+            fault = self._library.run_grid(entry, (ctypes.c_uint64 * len(words))(*words), blocks, threads, shared_mem)
+            require(fault != 1, "only some threads of a block reached a barrier")
+            require(fault != 2, "a write beyond the shared memory that was asked for")
+
+    class RawModule:
+        def __init__(self, *, code, options=()):
+            require(isinstance(options, tuple) and "#include" not in code.replace("#included", ""), "options or headers")
+            machine.sources.append((code, options))
+            self._source = machine.tamper(code) if machine.tamper else code
+
+        def get_function(self, name):
+            return RawKernel(self._source, name)
+
+    def count_devices():
+        if not machine.devices:
+            raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+        return machine.devices
+
+    module = ModuleType("cupy")
+    vars(module).update(
+        ndarray=ndarray,
+        empty=empty,
+        zeros=lambda shape, dtype: ndarray(np.zeros(shape, dtype)),
+        asarray=lambda a: ndarray(np.array(a, order="K")),
+        RawModule=RawModule,
+        RawKernel=RawKernel,
+        cuda=SimpleNamespace(
+            Device=Device,
+            memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+            driver=SimpleNamespace(CUDADriverError=type("CUDADriverError", (RuntimeError,), {})),
+            compiler=SimpleNamespace(CompileException=type("CompileException", (Exception,), {})),
+            runtime=SimpleNamespace(
+                CUDARuntimeError=CUDARuntimeError,
+                getDeviceCount=count_devices,
+                getDeviceProperties=lambda device: {"name": b"Stand-in"},
+            ),
+        ),
+    )
+    return module

@@ -1,0 +1,170 @@
+"""One suite for every backend: whatever runs it and however, a sample is the reference's.
+
+`pytest -m gpu` runs it on a real card.
+"""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import gpupsi
+from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.places import choose_places
+from gpupsi._backends.self_check import agrees_with_reference
+from gpupsi._events.lowering import lower
+from gpupsi._events.stream import Stream
+from gpupsi._model.files import examples
+from tests.helpers import EVERYTHING, draw, queue, rows, tandem
+
+START = 2**32 - 100
+SMALL = gpupsi.load("negative_customers")
+
+
+@cache
+def reference(model, n=333):
+    return rows(draw(model, n, start=START, backend="numpy"))
+
+
+def wide(count, capacity, choose, **keys):
+    queues = {f"q{k}": {"capacity": capacity, "rate": 1 + k / 50} for k in range(count)}
+    return gpupsi.Model(queues, arrivals=[{"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}])
+
+
+WIDE = {"30 in order": wide(30, 1, "first"), "shortest of 32": wide(32, 3, "shortest"), "fork to 16": wide(16, 3, "all")}
+
+
+def opened(model, backend, **tuning):
+    return choose_places(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [{}, {"least_bits": 16}, {"least_bits": 32}, {"batch": 37}, {"first_horizon": 1}, {"first_horizon": 3001}, {"phase_sets": False}],
+    ids=str,
+)
+def test_samples_are_the_references(backend, choices):
+    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, backend=backend, **choices)), reference(EVERYTHING))
+
+
+@pytest.mark.parametrize("bits", [8, 16, 32])
+@pytest.mark.parametrize("loop", ["lanes", "table"])
+def test_both_loops_at_every_width(loop, bits):
+    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, loop=loop, least_bits=bits)), reference(EVERYTHING))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_threads_change_nothing(threads):
+    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, threads=threads)), reference(EVERYTHING))
+
+
+def test_control_seeds_and_indices_matter():
+    assert not np.array_equal(rows(draw(EVERYTHING, 333, seed=1 + 2**32, start=START)), reference(EVERYTHING))
+    assert not np.array_equal(rows(draw(EVERYTHING, 333, start=START + 2**32)), reference(EVERYTHING))
+
+
+def test_slices_by_start(backend):
+    slices = [draw(EVERYTHING, end - begin, start=START + begin, backend=backend) for begin, end in [(0, 1), (1, 130), (130, 333)]]
+    assert np.array_equal(np.concatenate([rows(each) for each in slices]), reference(EVERYTHING))
+
+
+@pytest.mark.parametrize("name", examples())
+def test_every_example_steps_as_the_reference_does(backend, name):
+    assert agrees_with_reference(opened(gpupsi.load(name), backend))
+
+
+@pytest.mark.parametrize("name", ["delta", "batch_tandem", "two_queues", "call_centre"])
+def test_examples_on_the_table_loop(name):
+    assert agrees_with_reference(opened(gpupsi.load(name), "cpu", loop="table"))
+
+
+@pytest.mark.parametrize("name", WIDE)
+def test_wide_events(backend, name):
+    assert np.array_equal(rows(draw(WIDE[name], 70, start=START, backend=backend)), reference(WIDE[name], 70))
+
+
+def test_wide_events_take_the_lanes_loop():
+    assert {opened(model, "cpu").loop for model in WIDE.values()} == {"lanes"}
+
+
+def test_a_random_graph_by_queue():
+    """Three colours and more, as no tandem needs, and a blocking shape beside it."""
+    random, names = np.random.default_rng(0), [f"q{k}" for k in range(12)]
+    routes = [
+        {"from": name, "to": str(to), "probability": 0.1, "when_full": "block" if k < 3 else "lose"}
+        for name in names
+        for k, to in enumerate(random.choice([other for other in names if other != name], 7, replace=False))
+    ]
+    queues = {name: {"capacity": 2 + k % 3, "rate": 1} for k, name in enumerate(names)}
+    model = gpupsi.Model(queues, arrivals=[{"rate": 0.3, "to": name} for name in names], routes=routes)
+    assert agrees_with_reference(opened(model, "cpu", loop="lanes"))
+
+
+def test_many_events_take_the_table_loop(backend):
+    place = opened(tandem(300, 2), backend)
+    assert agrees_with_reference(place) and getattr(place, "loop", "table") == "table"
+
+
+@pytest.mark.parametrize(("capacity", "bits"), [(254, 8), (255, 16), (65534, 16), (65535, 32)])
+def test_word_width_follows_the_capacity_and_nothing_overflows(backend, capacity, bits):
+    arrivals = [{"rate": 9, "to": "q"}, {"rate": 2, "to": "q", "batch": 3}, {"rate": 1, "to": "q", "batch": capacity - 1, "partial": True}]
+    place = opened(gpupsi.Model({"q": {"capacity": capacity, "rate": 3}}, arrivals=arrivals), backend)
+    assert place.bits == bits and agrees_with_reference(place)
+
+
+def test_spans_narrow_each_samples_time(backend):
+    spans = np.sort(np.random.default_rng(0).integers(-300, 100, (2, 90)), axis=0)
+    results = []
+    for place in (opened(SMALL, name, loop="table") for name in (backend, "numpy")):
+        boxes = place.new_boxes(90)
+        place.advance(boxes, Slots(90), Stream(3, 5), -250, 90, True, spans)
+        results.append(place.download(boxes))
+    assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize("split", [None, 31, 10**6])
+def test_splitting(backend, split):
+    model = gpupsi.load("needs_splitting")
+    samples = draw(model, 40, start=START, backend=backend, split=split)
+    assert np.array_equal(rows(samples), reference(model, 40)) and samples.split == 40
+
+
+def test_splitting_finishes_what_envelopes_leave_at_the_limit(backend):
+    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=1500, split=3000)
+    assert np.array_equal(rows(samples), reference(EVERYTHING)) and 0 < samples.split < 333
+
+
+@pytest.mark.parametrize("split", [0, 20])
+def test_bounds_of_unfinished_samples(backend, split):
+    found, expected = (draw(SMALL, 333, start=START, backend=name, max_horizon=93, bounds=True, split=split) for name in (backend, "numpy"))
+    assert 0 < found.finished.sum() < 333 and np.array_equal(found.finished, (found.counts == found.upper).all(axis=1))
+    assert (found.counts <= reference(SMALL)).all() and (reference(SMALL) <= found.upper).all()
+    assert np.array_equal(found.counts, expected.counts) and np.array_equal(found.upper, expected.upper)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"antithetic": 3}, {"window": 70, "antithetic": 2}, {"report": True}, {"max_horizon": 40, "unfinished": "bounds", "split": 0}], ids=str
+)
+def test_estimates(backend, keywords):
+    measures = None if "report" in keywords else {"a": "q2 == 0", "b": "q1 / 7 - q2 * 1e9", "c": "abs(q1 - q2) % 3 // 2"}
+    found, expected = (gpupsi.estimate(SMALL, 700, seed=1, measures=measures, backend=name, **keywords) for name in (backend, "numpy"))
+    assert dict(found) == dict(expected)
+
+
+def test_sweep(backend):
+    model = gpupsi.Model(**queue().to_dict() | {"arrivals": [{"rate": "rho", "to": "q"}]}, parameters={"rho": 1}, measures={"q": "q"})
+    found, expected = (gpupsi.sweep(model, {"rho": [0, 0.5, 2]}, 200, seed=1, backend=name) for name in (backend, "numpy"))
+    assert found["q"] == expected["q"]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"direction": "forward"}, {"measure": "q2 > 4"}, {"split": 10}, {"max_horizon": 100}], ids=str)
+def test_coupling_times(backend, keywords):
+    found, expected = (gpupsi.coupling_times(SMALL, 150, seed=1, backend=name, **keywords) for name in (backend, "numpy"))
+    assert np.array_equal(found.times, expected.times) and np.array_equal(found.censored, expected.censored)
+
+
+@pytest.mark.parametrize("level", ["q1 + q2", ["q2", "q1"]], ids=str)
+def test_rare_events(backend, level):
+    keywords = {"level": level, "particles": 3, "steps": 3, "rounds": 40, "replicates": 3, "seed": 1}
+    found, expected = (gpupsi.rare_event(SMALL, "q2 == 10", backend=name, **keywords) for name in (backend, "numpy"))
+    assert found.value > 0 and np.array_equal(found.replicates, expected.replicates)

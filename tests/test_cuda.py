@@ -1,0 +1,261 @@
+"""What is particular to the CUDA backend, and the strictness of the stand-in that checks it."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gpupsi
+from experiments import machine_code, nvrtc
+from gpupsi._backends import cuda as cuda_backend
+from gpupsi._cli.main import main
+from gpupsi._model.files import examples
+from tests.helpers import EVERYTHING, ROOT, draw, environment, queue, rows, run, tandem
+from tests.standin import cupy as standin
+from tests.test_backends import SMALL, START, WIDE, opened, reference
+
+
+def advances(machine):
+    return [launch for launch in machine.launches if launch.kernel == "advance"]
+
+
+@pytest.mark.parametrize("bits", [8, 32])
+def test_global_memory_path(cuda, bits):
+    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, backend=cuda, loop="global", least_bits=bits)), reference(EVERYTHING))
+
+
+def test_layout_follows_the_models_size(machine):
+    small, large, huge = (opened(tandem(size, 1), "cuda").layout for size in (3, 330, 800))
+    assert small.shared_boxes and small.shared_bytes < 48 * 1024
+    assert large.shared_boxes and large.block < small.block
+    assert not huge.shared_boxes
+
+
+def test_over_48_kb_of_shared_memory(machine):
+    machine.attributes |= {"MaxSharedMemoryPerMultiprocessor": 233472, "MaxSharedMemoryPerBlockOptin": 232448}
+    assert opened(tandem(150, 1), "cuda").layout.shared_bytes > 48 * 1024
+
+
+def test_long_horizons_run_in_segments(cuda, monkeypatch):
+    monkeypatch.setattr(cuda_backend, "_LAUNCH_SECONDS", 0.0)
+    monkeypatch.setattr(cuda_backend, "_FIRST_LAUNCH_OPERATIONS", 1)
+    assert np.array_equal(rows(draw(SMALL, 333, start=START, backend=cuda)), reference(SMALL))
+
+
+def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
+    opened(SMALL, "cuda")
+    machine.launches.clear()
+    draw(SMALL, 1000, backend="cuda", first_horizon=64)
+    draw(SMALL, 3, backend="cuda", first_horizon=2**20)
+    past = [dict(zip(["width", "listed", "count", "seed", "first", "shift", "begin", "end"], x.scalars, strict=False)) for x in advances(machine)]
+    counts = [launch["count"] for launch in past if launch["end"] == 0 and launch["width"] == 1000]
+    assert counts[0] == 1000 and counts == sorted(counts, reverse=True) and 0 < counts[-1] < 200
+    assert max(launch["end"] - launch["begin"] for launch in past) < 2**20
+
+
+def test_out_of_memory_halves_the_batch(machine):
+    expected = draw(SMALL, 20_000)
+    machine.allocatable = 40_000
+    assert np.array_equal(draw(SMALL, 20_000, backend="cuda").counts, expected.counts) and machine.refusals
+
+
+@pytest.mark.gpu
+def test_out_of_memory_on_a_real_card():
+    pool = importlib.import_module("cupy").get_default_memory_pool()
+    expected = draw(SMALL, 10**6)
+    pool.free_all_blocks()
+    pool.set_limit(size=pool.total_bytes() + 2**19)
+    try:
+        assert np.array_equal(draw(SMALL, 10**6, backend="cuda").counts, expected.counts)
+    finally:
+        pool.set_limit(size=0)
+
+
+def test_no_memory_at_all_is_an_error(machine):
+    machine.allocatable = 100
+    with pytest.raises(gpupsi.BackendError, match="out of memory"):
+        gpupsi.sample(SMALL, 10, backend="cuda")
+
+
+def test_batches_follow_the_free_memory(machine):
+    roomy = opened(SMALL, "cuda").largest
+    machine.memory = 2**18
+    assert opened(SMALL, "cuda").largest < roomy / 10
+
+
+def test_results_cross_the_bus_once(machine):
+    opened(SMALL, "cuda")
+    machine.downloaded = 0
+    gpupsi.sample(SMALL, 30_000, seed=1, backend="cuda")
+    boxes, machine.downloaded = machine.downloaded, 0
+    gpupsi.estimate(SMALL, 30_000, seed=1, backend="cuda")
+    assert 4 * 30_000 <= boxes < 4.2 * 30_000 and machine.downloaded < 30_000
+
+
+def test_samples_can_stay_on_the_device(cuda, tmp_path):
+    samples = gpupsi.sample(EVERYTHING, 333, seed=1, start=START, on_device=True, backend=cuda)
+    assert isinstance(samples.counts, sys.modules["cupy"].ndarray)
+    assert np.array_equal(samples["d"].get(), reference(EVERYTHING)[:, 3])
+    samples.save(tmp_path / "s.npz")
+    assert np.array_equal(rows(gpupsi.read_samples(tmp_path / "s.npz")), reference(EVERYTHING))
+    assert "333 samples" in repr(samples)
+
+
+def test_two_gpus_give_the_same_as_one(machine):
+    machine.devices = 2
+    one = gpupsi.sample(SMALL, 20_000, seed=1, device=1)
+    assert {launch.device for launch in advances(machine)} == {1}
+    machine.launches.clear()
+    assert np.array_equal(gpupsi.sample(SMALL, 20_000, seed=1, device="all").counts, one.counts)
+    assert {launch.device for launch in advances(machine) if launch.scalars[3] == 1} == {0, 1}
+    assert dict(gpupsi.estimate(SMALL, 9000, seed=1, device=[0, 1])) == dict(gpupsi.estimate(SMALL, 9000, seed=1, backend="cpu"))
+    with pytest.raises(gpupsi.BackendError, match=r"Choose from \[0, 1\]"):
+        gpupsi.sample(SMALL, 1, device=2)
+
+
+def test_auto_takes_a_gpu_and_info_shows_it(machine, capsys):
+    assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cuda"
+    assert main(["info"]) == 0 and "GPU 0: Stand-in, sm_86" in capsys.readouterr().out
+
+
+def test_without_a_device(machine):
+    machine.devices = 0
+    assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cpu"
+    with pytest.raises(gpupsi.BackendError, match="shows no GPU"):
+        gpupsi.sample(SMALL, 1, backend="cuda")
+
+
+def test_without_nvrtc(machine, caplog):
+    def missing(_):
+        raise RuntimeError("CuPy failed to load libnvrtc.so.13")
+
+    machine.tamper = missing
+    assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cpu" and "libnvrtc" in caplog.text
+    with pytest.raises(gpupsi.BackendError, match=r"libnvrtc.*cuda13"):
+        gpupsi.sample(SMALL, 1, backend="cuda")
+
+
+def test_without_a_driver_the_command_says_so():
+    done = run("sample", "two_queues", "--backend", "cuda", env={"CUDA_VISIBLE_DEVICES": ""})
+    assert done.returncode == 1 and ("no NVIDIA driver" in done.stderr or "shows no GPU" in done.stderr)
+    assert len(done.stderr.splitlines()) == 1
+
+
+def test_a_miscompiled_kernel_is_an_error_even_on_auto(machine):
+    machine.tamper = lambda source: source.replace("0xBB67AE85u", "0xBB67AE84u")
+    with pytest.raises(gpupsi.BackendError, match="disagrees with the reference"):
+        gpupsi.sample(queue(), 10)
+
+
+def test_control_the_shim_shows_a_missing_barrier(machine):
+    machine.tamper = lambda source: source.replace("INLINE void wait_for_block() { __syncthreads(); }", "INLINE void wait_for_block() {}")
+    with pytest.raises(gpupsi.BackendError, match="disagrees"):
+        gpupsi.sample(queue(), 10)
+
+
+KERNELS = """typedef long long i64;
+extern __shared__ __align__(16) unsigned shared_words[];
+extern "C" __global__ void fill(double* out, i64 count) { out[threadIdx.x % count] = 1; shared_words[count - 1] = 1; }
+extern "C" __global__ void stray(i64 count) { if (threadIdx.x < count) __syncthreads(); }
+"""
+
+
+def test_the_stand_in_rejects_what_a_device_would_get_wrong(machine):
+    cupy = sys.modules["cupy"]
+    module = cupy.RawModule(code=KERNELS)
+    fill, out, four = module.get_function("fill"), cupy.zeros((4,), np.float64), np.int64(4)
+    fill((1,), (4,), (out, four), shared_mem=16)
+    assert out.get().tolist() == [1] * 4
+    for grid, block, arguments, shared, complaint in [
+        (1, 4, (out,), 16, "1 arguments"),
+        (1, 4, (out, 4), 16, "passed for i64"),
+        (1, 4, (out, np.int32(4)), 16, "passed for i64"),
+        (1, 4, (cupy.zeros((4,), np.float32), four), 16, "float32"),
+        (1, 4, (np.zeros(1), four), 16, "host"),
+        (1, 4, (cupy.zeros((8,), np.float64)[::2], four), 16, "non-contiguous"),
+        (1, 4, (cupy.asarray(np.zeros((2, 2), order="F")), four), 16, "non-contiguous"),
+        (0, 4, (out, four), 16, "grid"),
+        (2**31, 4, (out, four), 16, "grid"),
+        (1, 1025, (out, four), 16, "block"),
+        (1, 4, (out, four), 49 * 1024, "too much shared"),
+        (1, 4, (out, four), 12, "beyond the shared"),
+    ]:
+        with pytest.raises(standin.Misuse, match=complaint):
+            fill((grid,), (block,), arguments, shared_mem=shared)
+    with pytest.raises(standin.Misuse, match="barrier"):
+        module.get_function("stray")((1,), (8,), (four,))
+
+
+REAL_CUPY = """
+import functools, json, sys, cupy
+from cupy.cuda import runtime
+paths, attributes = json.load(sys.stdin)
+for path in paths:
+    functools.reduce(getattr, path.split("."), cupy)
+assert all(hasattr(runtime, "cudaDevAttr" + name) for name in attributes)
+assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError) and issubclass(runtime.CUDARuntimeError, RuntimeError)
+cupy.RawModule(code="", options=("--std=c++17",))
+import gpupsi._backends.devices as devices
+assert devices.survey().gpus or "driver" in devices.survey().missing
+"""
+
+
+def test_the_stand_in_offers_only_what_the_real_cupy_has():
+    def paths(owner, prefix=""):
+        for name, value in vars(owner).items():
+            if not name.startswith("_") or name in ("__enter__", "__exit__", "__getitem__", "__call__"):
+                yield prefix + name
+                if isinstance(value, type | standin.SimpleNamespace):
+                    yield from paths(value, f"{prefix}{name}.")
+
+    offered = [*paths(standin.build(standin.Machine())), "cuda.Device.id"]
+    assert "RawKernel.max_dynamic_shared_size_bytes" in offered
+    query = json.dumps([offered, list(standin.ATTRIBUTES)])
+    done = subprocess.run([sys.executable, "-c", REAL_CUPY], input=query, text=True, capture_output=True, env=environment())
+    assert done.returncode == 0, done.stderr
+
+
+def sources_given_to_cupy(machine, model, architecture, **tuning):
+    machine.attributes |= nvrtc.ARCHITECTURES[architecture]
+    machine.sources.clear()
+    opened(model, "cuda", **tuning)
+    return machine.sources[-2:]
+
+
+@pytest.mark.parametrize("name", [*examples(), *WIDE, "everything", "global"])
+def test_nvrtc_compiles_each_model_without_spills(machine, name):
+    model = WIDE.get(name) or (gpupsi.load(name) if name in examples() else EVERYTHING)
+    for architecture in nvrtc.ARCHITECTURES:
+        (source, options), _ = sources_given_to_cupy(machine, model, architecture, loop=name)
+        assert "KERNEL advance" in source and nvrtc.compile_for(source, architecture, options).spilled == 0
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("bits", [8, 16, 32])
+def test_nvrtc_compiles_the_other_kernels_without_spills(machine, bits, architecture):
+    _, (source, options) = sources_given_to_cupy(machine, SMALL, architecture, least_bits=bits)
+    assert "KERNEL evaluate" in source and nvrtc.compile_for(source, architecture, options).spilled == 0
+
+
+def test_control_spills_are_seen(machine):
+    (source, options), _ = sources_given_to_cupy(machine, WIDE["shortest of 32"], 80)
+    assert nvrtc.compile_for(source, 80, (*options, "--maxrregcount=24")).spilled > 0
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+def test_delta_takes_at_most_fifty_instructions_an_event(architecture):
+    # Philox alone takes five, and the step reads and writes four bounds.
+    assert 15 < machine_code.figures(gpupsi.load("delta"), architecture).instructions <= 50
+
+
+def test_under_the_address_sanitizer():
+    runtime = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
+    env = environment(STANDIN_SANITIZE=1, LD_PRELOAD=runtime, ASAN_OPTIONS="detect_leaks=0")
+    script = [sys.executable, "-m", "tests.standin.sanitized"]
+    done = subprocess.run(script, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert "all agree" in done.stdout, done.stderr[-3000:]
+    # The script ends with a write beyond an array, as its own control.
+    assert done.returncode != 0 and "heap-buffer-overflow" in done.stderr

@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from functools import cache
 import gpupsi
-from gpupsi._backends.base import Tuning
+from gpupsi._backends.base import Stop, Tuning
+from gpupsi._backends.places import choose_places
+from gpupsi._events.lowering import lower
 from gpupsi._driver.settings import Settings
 from gpupsi._runs.options import Options
 from gpupsi._studies.rows import Drawing
@@ -37,7 +40,7 @@ def tandem(queues, capacity, load=0.5):
     )
 
 
-# Every kind of event, in a network that couples within a few thousand.
+# Every kind of event, in a network that couples within a few hundred.
 EVERYTHING = gpupsi.Model(
     {
         "a": {"capacity": 3, "rate": 1.5, "servers": 2, "abandon": 0.3},
@@ -108,3 +111,41 @@ def environment(**changes):
 
 def run(*arguments, env=None, **keywords):
     return subprocess.run(command(*arguments), capture_output=True, text=True, env=environment(**env or {}), timeout=200, **keywords)
+
+
+START = 2**32 - 100
+SMALL = gpupsi.load("negative_customers")
+
+
+@cache
+def reference(model, n=333):
+    return rows(draw(model, n, start=START, backend="numpy"))
+
+
+def wide(count, capacity, choose, **keys):
+    queues = {f"q{k}": {"capacity": capacity, "rate": 1 + k / 50} for k in range(count)}
+    return gpupsi.Model(queues, arrivals=[{"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}])
+
+
+WIDE = {"30 in order": wide(30, 1, "first"), "shortest of 32": wide(32, 3, "shortest"), "fork to 16": wide(16, 3, "all")}
+
+
+def opened(model, backend, **tuning):
+    return choose_places(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
+
+
+LOADED = gpupsi.Model(
+    {"q": {"capacity": "room", "rate": 1}},
+    arrivals=[{"rate": "rho", "to": "q"}],
+    parameters={"rho": 0.5, "room": 8},
+    measures={"mean": "q", "full": "q == room"},
+)
+
+
+def loop(capacity, **keys):
+    names = ["a", "b", "c"]
+    routes = [{"from": name, "to": names[k - 1], **keys} for k, name in enumerate(names)]
+    return {"queues": {name: {"capacity": capacity, "rate": 1} for name in names}, "routes": routes}
+
+
+MARCA = "3 3 7\n\n1 1 0.33\n1 2 0.56\n1 3 0.11\n2 1 0.5\n2 3 0.5\n3 1 0.25\n3 2 0.75\n"

@@ -15,27 +15,7 @@ from gpupsi._backends.self_check import agrees_with_reference
 from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 from gpupsi._model.files import examples
-from tests.helpers import EVERYTHING, draw, queue, rows, tandem
-
-START = 2**32 - 100
-SMALL = gpupsi.load("negative_customers")
-
-
-@cache
-def reference(model, n=333):
-    return rows(draw(model, n, start=START, backend="numpy"))
-
-
-def wide(count, capacity, choose, **keys):
-    queues = {f"q{k}": {"capacity": capacity, "rate": 1 + k / 50} for k in range(count)}
-    return gpupsi.Model(queues, arrivals=[{"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}])
-
-
-WIDE = {"30 in order": wide(30, 1, "first"), "shortest of 32": wide(32, 3, "shortest"), "fork to 16": wide(16, 3, "all")}
-
-
-def opened(model, backend, **tuning):
-    return choose_places(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
+from tests.helpers import EVERYTHING, SMALL, START, WIDE, draw, opened, reference, queue, rows, tandem
 
 
 @pytest.mark.parametrize(
@@ -130,7 +110,7 @@ def test_splitting(backend, split):
 
 
 def test_splitting_finishes_what_envelopes_leave_at_the_limit(backend):
-    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=1500, split=3000)
+    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=250, split=3000)
     assert np.array_equal(rows(samples), reference(EVERYTHING)) and 0 < samples.split < 333
 
 

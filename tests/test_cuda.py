@@ -15,7 +15,7 @@ from gpupsi._cli.main import main
 from gpupsi._model.files import examples
 from tests.helpers import EVERYTHING, ROOT, draw, environment, queue, rows, run, tandem
 from tests.standin import cupy as standin
-from tests.test_backends import SMALL, START, WIDE, opened, reference
+from tests.helpers import SMALL, START, WIDE, opened, reference
 
 
 def advances(machine):

@@ -3,7 +3,7 @@
 import gpupsi
 
 
-def tandem(first_rate):
+def tandem(first_rate: float) -> gpupsi.Model:
     model = gpupsi.load("rare_overflow").to_dict()
     model["queues"]["q1"]["rate"] = first_rate
     return gpupsi.Model(**model)

@@ -1,0 +1,103 @@
+"""A real Dask cluster of processes, on loopback."""
+
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import gpupsi
+from gpupsi._runs import cluster as clusters
+from tests.helpers import EVERYTHING, rows, run
+from tests.helpers import LOADED
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_every_call_gives_what_one_process_does(client):
+    chain = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
+    for call in [
+        lambda **where: rows(gpupsi.sample(EVERYTHING, 50_000, **where)).tolist(),
+        lambda **where: dict(gpupsi.estimate(EVERYTHING, 50_000, **where)),
+        lambda **where: dict(gpupsi.estimate(LOADED, 5000, report=True, **where)),
+        lambda **where: gpupsi.sweep(LOADED, {"rho": [0.3, 0.6]}, 5000, **where)["full"],
+        lambda **where: gpupsi.coupling_times(LOADED, 500, **where).times.tolist(),
+        lambda **where: gpupsi.rare_event(LOADED, "full", relative_error=0.3, **where).to_dict(),
+        lambda **where: gpupsi.sample(chain, 500, **where).states.tolist(),
+    ]:
+        assert call(seed=1, client=client) == call(seed=1)
+
+
+def test_the_command_line(client):
+    done = run("estimate", "fork_join", "-n", "1e5", "--seed", 1, "--json", "--scheduler", client.scheduler.address)
+    assert json.loads(done.stdout) == gpupsi.estimate(gpupsi.load("fork_join"), 10**5, seed=1).to_dict()
+
+
+def test_a_scheduler_that_is_not_there():
+    done = run("estimate", "fork_join", "--scheduler", "nonsense://127.0.0.1")
+    assert done.returncode == 1 and "no Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_tasks_in_flight_are_bounded_and_take_one_thread_each(client, monkeypatch):
+    submitted, submit = [], clusters.Cluster.submit
+    monkeypatch.setattr(clusters.Cluster, "submit", lambda *arguments: submitted.append(1) or submit(*arguments))
+    batches = gpupsi.sample_batches(LOADED, 10**14, seed=1, client=client)
+    next(batches)
+    names = client.run(lambda: [thread.name for thread in __import__("threading").enumerate()])
+    batches.close()
+    assert len(submitted) <= 1 + 2 * 2 and not [name for each in names.values() for name in each if name.startswith("gpupsi")]
+
+
+def test_a_users_error_comes_back_as_it_is(client):
+    with pytest.raises(gpupsi.CouplingError, match="has not coupled within 2 events"):
+        gpupsi.sample(LOADED, 100, client=client, max_horizon=2)
+
+
+def test_workers_pick_their_own_backend(client):
+    def with_gpu(present):
+        import sys
+
+        from tests.standin import cupy
+
+        sys.modules["cupy"] = cupy.build(cupy.Machine(devices=int(present)))
+
+    gpu_node = list(client.nthreads())[:1]
+    client.run(with_gpu, True, workers=gpu_node)
+    try:
+        mixed = gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 100_000, seed=1, client=client)
+    finally:
+        client.run(with_gpu, False, workers=gpu_node)
+    assert "cpu+cuda" in {each.backend for each in mixed.estimates}
+    assert mixed["mean"] == gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 100_000, seed=1)["mean"]
+
+
+def test_a_worker_with_another_stream_is_refused(client):
+    def pretend(version):
+        from gpupsi import _version
+
+        _version.STREAM_VERSION = version
+
+    client.run(pretend, 99)
+    try:
+        with pytest.raises(gpupsi.BackendError, match="event stream 99"):
+            gpupsi.sample(LOADED, 100, client=client)
+    finally:
+        client.run(pretend, 1)
+
+
+def test_a_worker_killed_mid_run(client):
+    victim, parts = next(iter(client.run(os.getpid).values())), []
+    for batch in gpupsi.sample_batches(EVERYTHING, 3_000_000, seed=1, client=client):
+        if not parts:
+            os.kill(victim, signal.SIGKILL)
+        parts.append(batch.counts)
+    assert len(parts) > 5 and np.array_equal(np.concatenate(parts), gpupsi.sample(EVERYTHING, 3_000_000, seed=1).counts)
+    assert victim not in client.run(os.getpid).values()

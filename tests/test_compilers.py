@@ -1,0 +1,80 @@
+"""The compiler search, the cache, and other compilers and instruction sets."""
+
+import json
+import shlex
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpupsi
+from gpupsi._backends import compiler, places
+from gpupsi._backends.self_check import agrees_with_reference
+from tests.helpers import EVERYTHING, command, draw, environment, opened, reference, rows, run
+from tests.helpers import START
+
+ZIG = shlex.join(compiler.zig_command())
+JOB = "estimate", "fork_join", "-n", "500", "--seed", "1", "--json"
+
+
+def expected():
+    return gpupsi.estimate(gpupsi.load("fork_join"), 500, seed=1).to_dict()["measures"]
+
+
+@pytest.mark.parametrize("chosen", ["clang++", ZIG, "g++ -march=x86-64", "g++ -march=x86-64-v2", "g++ -mno-avx512f", "clang++ -march=x86-64"])
+def test_other_compilers_and_instruction_sets(monkeypatch, chosen):
+    monkeypatch.setenv("CXX", chosen)
+    found = compiler.find_compiler()
+    assert shlex.join(found.command).startswith(chosen), "it is not installed"
+    assert "x86-64" not in chosen or "__AVX2__" not in found.macros
+    for choices in {"loop": "lanes", "split": 10**4}, {"loop": "table", "least_bits": 16}:
+        assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, **choices)), reference(EVERYTHING))
+    assert agrees_with_reference(opened(gpupsi.load("delta"), "cpu", loop="lanes"))
+    chain = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
+    assert np.array_equal(*(gpupsi.sample(chain, 50, seed=1, backend=name).states for name in ("cpu", "numpy")))
+
+
+def test_the_ziglang_wheel_is_the_last_resort(monkeypatch, caplog):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    assert shlex.join(compiler.find_compiler().command).startswith(ZIG) and "CXX=no-such-compiler" in caplog.text
+
+
+def test_without_a_compiler_auto_runs_on_numpy_and_says_so_once(monkeypatch, caplog):
+    fast = expected()
+    monkeypatch.setenv("PATH", "/nowhere")
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.setattr(compiler, "zig_command", list)
+    monkeypatch.setattr(places, "_said", set())
+    assert expected() == expected() == fast
+    assert len(caplog.messages) == 1 and "numpy" in caplog.text and "pip install ziglang" in caplog.text
+    with pytest.raises(gpupsi.BackendError, match="needs a C\\+\\+ compiler"):
+        gpupsi.sample(EVERYTHING, 1, backend="cpu")
+
+
+def test_eight_processes_fill_an_empty_cache_and_damage_is_mended(tmp_path):
+    env = environment(GPUPSI_CACHE=tmp_path)
+    processes = [subprocess.Popen(command(*JOB), env=env, stdout=subprocess.PIPE) for _ in range(8)]
+    assert [json.loads(process.communicate()[0])["measures"] for process in processes] == [expected()] * 8
+    entries = {path: path.read_bytes() for path in tmp_path.glob("*/*")}
+    assert len(entries) == 2
+    for (path, whole), keep in zip(entries.items(), (0, 5000), strict=True):
+        path.write_bytes(whole[:keep])
+    assert json.loads(run(*JOB, env={"GPUPSI_CACHE": tmp_path}).stdout)["measures"] == expected()
+    assert {path: path.read_bytes() for path in tmp_path.glob("*/*")} == entries
+
+
+def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
+    monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
+    source, found, builds, build = 'extern "C" int seven() { return 7; }', compiler.find_compiler(), [], compiler._run
+    monkeypatch.setattr(compiler, "_run", lambda line: builds.append(line) or build(line))
+    for each in found, found, found._replace(macros=found.macros + "#define __ANOTHER_FEATURE__ 1"):
+        compiler._library.cache_clear()
+        assert each.library(source).seven() == 7
+    assert len(builds) == 2
+
+
+def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path / "file" / "cache"))
+    assert compiler.find_compiler().library('extern "C" int eight() { return 8; }').eight() == 8

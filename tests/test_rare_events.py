@@ -1,0 +1,72 @@
+"""The weighted ensemble against a subtraction-free solution."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpupsi
+from experiments.rare_models import RARE
+from gpupsi._results.rare import diagnose
+from tests.helpers import ALARM, EXACT, covers, queue
+from tests.oracle import Oracle
+
+
+def exactly(model):
+    (text,), (states, chances) = model.measures.values(), Oracle(model.to_dict()).steady_state()
+    return chances @ [eval(text, {}, dict(zip(model.queues, state, strict=False))) for state in states.tolist()]
+
+
+def test_rare_overflow_with_default_options():
+    found = gpupsi.rare_event(gpupsi.load("rare_overflow"), "overflow", seed=1)
+    assert found.trusted and (found.high - found.low) / 2 < 0.05 * found.value
+    # Twice a 95 % half-width has a false-alarm rate of about ALARM.
+    assert abs(found.value - EXACT["rare_overflow"]["overflow"]) < found.high - found.low
+
+
+@pytest.mark.parametrize("name", ["phase-type service", "shortest of two", "overflow with batches", "overloaded queue empties"])
+def test_intervals_cover(name):
+    """One run's replicates are dealt into 8 runs of 12. experiments/rare_events.py counts whole runs."""
+    exact = exactly(RARE[name])
+    assert 1e-20 < exact < 1e-9 and gpupsi.solve(RARE[name])["rare"] == pytest.approx(exact, rel=1e-8, abs=0)
+    found = gpupsi.rare_event(RARE[name], seed=2, replicates=96, rounds=300, confidence=1 - ALARM)
+    assert covers(found, exact) and found.high < 2 * found.low
+    runs = found.replicates.reshape(8, 12)
+    hits = np.abs(runs.mean(axis=1) - exact) <= stats.t.ppf(0.975, 11) * stats.sem(runs, axis=1)
+    assert stats.binom.cdf(hits.sum(), 8, 0.95) > ALARM
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 20])
+def test_unbiased_at_every_length(rounds):
+    keywords = {"level": "q", "particles": 2, "steps": 2, "ramp": 0, "rounds": rounds, "replicates": 6000, "confidence": 1 - ALARM}
+    found = gpupsi.rare_event(queue(5, arrivals=0.6), "q == 5", seed=1, **keywords)
+    exact = 0.6**5 / sum(0.6**k for k in range(6))
+    assert covers(found, exact) and not covers(found, 1.25 * exact)
+
+
+def test_weight_is_conserved():
+    found = gpupsi.rare_event(queue(9), "q >= 0", level="q", ramp=0, rounds=50, replicates=4, seed=1)
+    assert found.history == pytest.approx(np.ones(50), abs=1e-12)
+
+
+def test_a_poor_level_is_diagnosed():
+    found = gpupsi.rare_event(RARE["slow first server"], level="q2", particles=20, steps=4, rounds=400, replicates=60, seed=1)
+    assert not found.trusted and "Try a level" in repr(found) and found.to_dict()["trusted"] is False
+
+
+def test_an_unreached_target_is_diagnosed_and_not_zero_for_sure():
+    found = gpupsi.rare_event(gpupsi.load("rare_overflow"), level="q1", rounds=10, replicates=30, seed=1)
+    assert found.value == 0 < found.high and "hardly reached" in found.warnings[0]
+
+
+def test_diagnosis():
+    even, often = np.random.default_rng(0).normal(1, 0.2, 60), np.full(60, 100)
+    assert not diagnose(even, often)
+    assert "a few replicates carry" in diagnose(np.append(even[1:], 30), often)[0]
+    assert "too few" in diagnose(even[:4], often[:4])[0]
+
+
+def test_the_reported_settings_repeat_the_run():
+    first = gpupsi.rare_event(queue(12, arrivals=0.3), "q == 12", relative_error=0.3, seed=1)
+    settings = {name: getattr(first, name) for name in ("level", "particles", "steps", "ramp", "rounds")}
+    again = gpupsi.rare_event(first.model, "q == 12", replicates=len(first.replicates), seed=1, threads=1, **settings)
+    assert (again.value, again.high) == (first.value, first.high)

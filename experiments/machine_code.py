@@ -28,7 +28,14 @@ def figures(model: gpupsi.Model, architecture: int) -> Figures:
     cubin, registers, spilled = compile_for(layout.source, architecture)
     by_registers = _REGISTERS // (-(-registers // 8) * 8 * layout.block) * layout.block
     occupancy = min(layout.resident, by_registers) / limits["MaxThreadsPerMultiProcessor"]
-    return Figures(registers, spilled, layout.block, layout.shared_bytes, occupancy, instructions_per_event(disassemble(cubin)))
+    return Figures(
+        registers,
+        spilled,
+        layout.block,
+        layout.shared_bytes,
+        occupancy,
+        instructions_per_event(disassemble(cubin)),
+    )
 
 
 def instructions_per_event(listing: str) -> float:
@@ -43,9 +50,17 @@ def instructions_per_event(listing: str) -> float:
             labels[label[1]] = len(code)
         elif instruction := re.match(r"\s*/\*[0-9a-f]+\*/\s*(.*);", line):
             code.append(instruction[1])
-    jumps = {at: labels[target[1]] for at, text in enumerate(code) if (target := re.search(r"`\((\.L_\w+)\)", text)) and "BSSY" not in text}
+    jumps = {
+        at: labels[target[1]]
+        for at, text in enumerate(code)
+        if (target := re.search(r"`\((\.L_\w+)\)", text)) and "BSSY" not in text
+    }
     calls = [at for at, text in enumerate(code) if "CALL" in text and "refine" in text]
-    loops = [range(to, at + 1) for at, to in jumps.items() if sum(to <= call <= at for call in calls) == _EVENTS_PER_TURN]
+    loops = [
+        range(to, at + 1)
+        for at, to in jumps.items()
+        if sum(to <= call <= at for call in calls) == _EVENTS_PER_TURN
+    ]
     loop, skipped = min(loops, key=len), set[int]()
     for call in calls:
         branch = max(at for at in jumps if at < call)

@@ -45,7 +45,9 @@ def compile_for(source: str, architecture: int, options: tuple[str, ...] = NVRTC
 
     program = checked(nvrtc.nvrtcCreateProgram(source.encode(), b"gpupsi.cu", 0, [], []))
     # CuPy adds -ftz=true to every compilation.
-    flags = [flag.encode() for flag in (*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")]
+    flags = [
+        flag.encode() for flag in (*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")
+    ]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
     log = b" " * checked(nvrtc.nvrtcGetProgramLogSize(program))
     checked(nvrtc.nvrtcGetProgramLog(program, log))
@@ -61,7 +63,11 @@ def compile_for(source: str, architecture: int, options: tuple[str, ...] = NVRTC
 
 
 def disassemble(cubin: bytes) -> str:
-    tool = next(file.locate() for file in metadata.files("nvidia-cuda-nvdisasm") or [] if file.stem == "nvdisasm")
+    tool = next(
+        file.locate() for file in metadata.files("nvidia-cuda-nvdisasm") or [] if file.stem == "nvdisasm"
+    )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.cubin").write_bytes(cubin)
-        return subprocess.run([str(tool), "-c", f"{folder}/kernel.cubin"], capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            [str(tool), "-c", f"{folder}/kernel.cubin"], capture_output=True, text=True, check=True
+        ).stdout

@@ -23,7 +23,10 @@ RARE = {
         measures={"rare": "a == 20 and b == 20"},
     ),
     "overflow with batches": gpupsi.Model(
-        {"main": {"capacity": 20, "rate": 1, "servers": 20}, "spare": {"capacity": 20, "rate": 1, "servers": 20}},
+        {
+            "main": {"capacity": 20, "rate": 1, "servers": 20},
+            "spare": {"capacity": 20, "rate": 1, "servers": 20},
+        },
         arrivals=[{"rate": 2, "to": ["main", "spare"], "batch": 2}],
         measures={"rare": "main + spare >= 39"},
     ),

@@ -21,7 +21,10 @@ _ARRIVAL, _BATCH, _EXIT, _ROUTE = range(4)
 def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_suffix(".c"), f"{folder}/textbook.so"
-        subprocess.run([os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built], check=True)
+        subprocess.run(
+            [os.environ.get("CC", "cc"), "-O3", "-march=native", "-shared", "-fPIC", source, "-o", built],
+            check=True,
+        )
         library = ctypes.CDLL(built)
     library.sample.restype = ctypes.c_int64
     return library
@@ -41,8 +44,19 @@ def sample(model: gpupsi.Model, n: int, seed: int) -> tuple[Array, int]:
         events.append((_ROUTE if targets else _EXIT, route.source, sum(targets), 1))
         rates.append(queue.rate * route.probability)
     aliases = alias_row(list(range(len(rates))), [rate / sum(rates) for rate in rates])
-    table = np.array([(*event, keep >> 32, alias) for event, (keep, _, alias) in zip(events, aliases, strict=True)], np.uint32)
+    table = np.array(
+        [(*event, keep >> 32, alias) for event, (keep, _, alias) in zip(events, aliases, strict=True)],
+        np.uint32,
+    )
     capacities, counts = np.array(model.capacities, np.int32), np.empty((n, len(model.queues)), np.int32)
     state, wide = np.random.SeedSequence(seed).generate_state(4, np.uint64), ctypes.c_int64
-    applied = _library().sample(table.ctypes, wide(len(table)), capacities.ctypes, wide(len(capacities)), state.ctypes, wide(n), counts.ctypes)
+    applied = _library().sample(
+        table.ctypes,
+        wide(len(table)),
+        capacities.ctypes,
+        wide(len(capacities)),
+        state.ctypes,
+        wide(n),
+        counts.ctypes,
+    )
     return counts, applied

@@ -22,7 +22,9 @@ def images(system):
 
 def every_box(system):
     sides = [
-        [(0, mask) for mask in range(1, 2 ** (top + 1))] if is_set else list(itertools.combinations_with_replacement(range(top + 1), 2))
+        [(0, mask) for mask in range(1, 2 ** (top + 1))]
+        if is_set
+        else list(itertools.combinations_with_replacement(range(top + 1), 2))
         for top, is_set in system.components
     ]
     return np.array(list(itertools.product(*sides))).transpose(2, 1, 0).copy()
@@ -38,7 +40,9 @@ def hulls(system, boxes):
     starts = np.flatnonzero(np.diff(box, prepend=-1))
     for image in images(system):
         points = system.boxes_of(image)[:, :, state]
-        hull = np.stack([np.minimum.reduceat(points[0], starts, 1), np.maximum.reduceat(points[1], starts, 1)])
+        hull = np.stack(
+            [np.minimum.reduceat(points[0], starts, 1), np.maximum.reduceat(points[1], starts, 1)]
+        )
         hull[1, system.intervals :] = np.bitwise_or.reduceat(points[1, system.intervals :], starts, 1)
         yield hull
 
@@ -57,10 +61,15 @@ def couple_all_states(system, seed, index):
     maps = [np.ravel_multi_index(image, sizes) for image in images(system)]
     cuts, at_zero = streams.thresholds([event.rate for event in system.events]), np.arange(system.size)
     for back in itertools.count(0, 512):
-        events = streams.events(cuts, streams.Stream(seed, index), np.zeros(1, int), -back - 512, -back)[::-1, 0]
+        events = streams.events(cuts, streams.Stream(seed, index), np.zeros(1, int), -back - 512, -back)[
+            ::-1, 0
+        ]
         for time, event in enumerate(events, back + 1):
             at_zero = at_zero[maps[event]]
             if at_zero.min() == at_zero.max():
                 state = states[:, at_zero[0]]
-                phases = [server.phases[state[server.component]] if state[server.queue] else -1 for server in system.servers]
+                phases = [
+                    server.phases[state[server.component]] if state[server.queue] else -1
+                    for server in system.servers
+                ]
                 return [*state[: len(system.network.queues)], *phases], time

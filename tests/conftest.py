@@ -6,7 +6,9 @@ from hypothesis import HealthCheck, settings
 from tests.standin import cupy as standin
 
 os.environ["MPLBACKEND"] = "Agg"
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

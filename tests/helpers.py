@@ -4,17 +4,17 @@ import json
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
-from functools import cache
 import gpupsi
 from gpupsi._backends.base import Stop, Tuning
 from gpupsi._backends.places import choose_places
-from gpupsi._events.lowering import lower
 from gpupsi._driver.settings import Settings
+from gpupsi._events.lowering import lower
 from gpupsi._runs.options import Options
 from gpupsi._studies.rows import Drawing
 
@@ -45,7 +45,10 @@ EVERYTHING = gpupsi.Model(
     {
         "a": {"capacity": 3, "rate": 1.5, "servers": 2, "abandon": 0.3},
         "b": {"capacity": 2, "service": {"kind": "coxian", "rates": [4, 3], "proceed": [0.4]}},
-        "c": {"capacity": 2, "service": {"kind": "hyperexponential", "probabilities": [0.3, 0.7], "rates": [2, 5]}},
+        "c": {
+            "capacity": 2,
+            "service": {"kind": "hyperexponential", "probabilities": [0.3, 0.7], "rates": [2, 5]},
+        },
         "d": {"capacity": 3, "rate": 3, "yields_to": ["a"]},
         "e": {"capacity": 2},
     },
@@ -68,8 +71,16 @@ EVERYTHING = gpupsi.Model(
 )
 
 
-def options(backend="cpu", threads=None, phase_sets=True, split=None, max_horizon=None, bounds=False, **tuning):
-    return Options(backend, threads, phase_sets=phase_sets, settings=Settings(split, max_horizon, bounds), tuning=Tuning(**tuning))
+def options(
+    backend="cpu", threads=None, phase_sets=True, split=None, max_horizon=None, bounds=False, **tuning
+):
+    return Options(
+        backend,
+        threads,
+        phase_sets=phase_sets,
+        settings=Settings(split, max_horizon, bounds),
+        tuning=Tuning(**tuning),
+    )
 
 
 def draw(model, n, seed=1, start=0, **choices):
@@ -88,7 +99,9 @@ def fit(observed, probabilities):
         return 0.0
     order = np.argsort(expected)
     pooled = max(np.searchsorted(expected[order], 10), np.searchsorted(np.cumsum(expected[order]), 10) + 1)
-    cells = [np.append(values[order][pooled:], values[order][:pooled].sum()) for values in (observed, expected)]
+    cells = [
+        np.append(values[order][pooled:], values[order][:pooled].sum()) for values in (observed, expected)
+    ]
     return stats.chi2.sf(((cells[0] - cells[1]) ** 2 / cells[1]).sum(), len(cells[0]) - 1)
 
 
@@ -110,7 +123,14 @@ def environment(**changes):
 
 
 def run(*arguments, env=None, **keywords):
-    return subprocess.run(command(*arguments), capture_output=True, text=True, env=environment(**env or {}), timeout=200, **keywords)
+    return subprocess.run(
+        command(*arguments),
+        capture_output=True,
+        text=True,
+        env=environment(**env or {}),
+        timeout=200,
+        **keywords,
+    )
 
 
 START = 2**32 - 100
@@ -124,10 +144,19 @@ def reference(model, n=333):
 
 def wide(count, capacity, choose, **keys):
     queues = {f"q{k}": {"capacity": capacity, "rate": 1 + k / 50} for k in range(count)}
-    return gpupsi.Model(queues, arrivals=[{"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}])
+    return gpupsi.Model(
+        queues,
+        arrivals=[
+            {"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}
+        ],
+    )
 
 
-WIDE = {"30 in order": wide(30, 1, "first"), "shortest of 32": wide(32, 3, "shortest"), "fork to 16": wide(16, 3, "all")}
+WIDE = {
+    "30 in order": wide(30, 1, "first"),
+    "shortest of 32": wide(32, 3, "shortest"),
+    "fork to 16": wide(16, 3, "all"),
+}
 
 
 def opened(model, backend, **tuning):

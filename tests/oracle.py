@@ -26,12 +26,16 @@ def listed(value):
 class Oracle:
     def __init__(self, data):
         self.data, self.queues = data, data["queues"]
-        self.laws = {name: phase_type(queue["service"]) for name, queue in self.queues.items() if "service" in queue}
+        self.laws = {
+            name: phase_type(queue["service"]) for name, queue in self.queues.items() if "service" in queue
+        }
 
     def states(self):
         for counts in itertools.product(*(range(queue["capacity"] + 1) for queue in self.queues.values())):
             x = dict(zip(self.queues, counts, strict=True))
-            for phases in itertools.product(*(range(len(law[0])) if x[name] else [-1] for name, law in self.laws.items())):
+            for phases in itertools.product(
+                *(range(len(law[0])) if x[name] else [-1] for name, law in self.laws.items())
+            ):
                 yield counts + phases
 
     def deliver(self, x, keys):
@@ -41,11 +45,19 @@ class Oracle:
             for name in [name for name in to if x[name]][: None if choose == "all" else 1]:
                 x[name] = max(x[name] - batch, 0)
             return True
-        room = [name for name in to if self.queues[name]["capacity"] - x[name] >= (1 if keys.get("partial") else batch)]
+        room = [
+            name
+            for name in to
+            if self.queues[name]["capacity"] - x[name] >= (1 if keys.get("partial") else batch)
+        ]
         if choose == "all":
             chosen = room if keys.get("partial") or room == to else []
         else:
-            rank = {"first": to.index, "shortest": x.get, "index": lambda name: keys["index"][to.index(name)][x[name]]}
+            rank = {
+                "first": to.index,
+                "shortest": x.get,
+                "index": lambda name: keys["index"][to.index(name)][x[name]],
+            }
             chosen = sorted(room, key=rank[choose])[:1]
         for name in chosen:
             x[name] = min(x[name] + batch, self.queues[name]["capacity"])
@@ -72,7 +84,11 @@ class Oracle:
             if all(x[name] for name in listed(keys["from"])):
                 yield keys["rate"], *self.transfer(x, listed(keys["from"]), keys), {}
         for keys in self.data.get("events", []):
-            new = x | {name: x[name] + change for name, change in keys.get("add", {}).items()} | keys.get("set", {})
+            new = (
+                x
+                | {name: x[name] + change for name, change in keys.get("add", {}).items()}
+                | keys.get("set", {})
+            )
             if holds(keys) and all(0 <= new[name] <= self.queues[name]["capacity"] for name in new):
                 yield keys["rate"], new, set(), {}
         for name, queue in self.queues.items():
@@ -95,14 +111,23 @@ class Oracle:
         states = {state: number for number, state in enumerate(self.states())}
         rates = np.zeros((len(states), len(states)))
         for state, number in states.items():
-            x, phase = dict(zip(self.queues, state, strict=False)), dict(zip(self.laws, state[len(self.queues) :], strict=True))
+            x, phase = (
+                dict(zip(self.queues, state, strict=False)),
+                dict(zip(self.laws, state[len(self.queues) :], strict=True)),
+            )
             for rate, new, afresh, moved in self.jumps(x, phase):
                 draws = [
-                    [(-1, 1)] if not new[name] else list(enumerate(law[0])) if name in afresh or not x[name] else [(moved.get(name, phase[name]), 1)]
+                    [(-1, 1)]
+                    if not new[name]
+                    else list(enumerate(law[0]))
+                    if name in afresh or not x[name]
+                    else [(moved.get(name, phase[name]), 1)]
                     for name, law in self.laws.items()
                 ]
                 for drawn in itertools.product(*draws):
-                    rates[number, states[(*new.values(), *(k for k, _ in drawn))]] += rate * np.prod([p for _, p in drawn])
+                    rates[number, states[(*new.values(), *(k for k, _ in drawn))]] += rate * np.prod(
+                        [p for _, p in drawn]
+                    )
         np.fill_diagonal(rates, 0)
         return np.array(list(states)), rates
 

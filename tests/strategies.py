@@ -17,11 +17,19 @@ def some(names):
 
 
 def conditions(names):
-    test = st.builds("{} {} {}".format, st.sampled_from(names), st.sampled_from(["<", "<=", "==", "!=", ">", ">="]), st.integers(0, 3))
+    test = st.builds(
+        "{} {} {}".format,
+        st.sampled_from(names),
+        st.sampled_from(["<", "<=", "==", "!=", ">", ">="]),
+        st.integers(0, 3),
+    )
     chain = st.builds("1 <= {} < {}".format, st.sampled_from(names), st.integers(2, 4))
     return st.recursive(
         test | chain,
-        lambda inner: st.builds("({} {} {})".format, inner, st.sampled_from(["and", "or"]), inner) | inner.map("(not {})".format),
+        lambda inner: (
+            st.builds("({} {} {})".format, inner, st.sampled_from(["and", "or"]), inner)
+            | inner.map("(not {})".format)
+        ),
         max_leaves=4,
     )
 
@@ -35,7 +43,9 @@ def deliveries(draw, queues, may_block, choices):
     keys["choose"] = draw(st.sampled_from(choices))
     if keys["choose"] == "index":
         sizes = [queues[name]["capacity"] for name in to]
-        keys["index"] = [sorted(draw(st.lists(st.integers(0, 4), min_size=size, max_size=size))) for size in sizes]
+        keys["index"] = [
+            sorted(draw(st.lists(st.integers(0, 4), min_size=size, max_size=size))) for size in sizes
+        ]
     return keys | ({"when_full": "block"} if may_block and draw(st.booleans()) else {})
 
 
@@ -65,14 +75,26 @@ def networks(draw, choices=("first", "all", "shortest", "index"), drains=False):
         changed, keys = draw(some(names)), {"rate": draw(rates), "add": {}, "set": {}}
         for name in changed:
             kind = draw(st.sampled_from(["add", "add", "set"]))
-            keys[kind][name] = draw(st.integers(-2, 2) if kind == "add" else st.integers(0, queues[name]["capacity"]))
+            keys[kind][name] = draw(
+                st.integers(-2, 2) if kind == "add" else st.integers(0, queues[name]["capacity"])
+            )
         return keys | when()
 
     served = [name for name, queue in queues.items() if "rate" in queue or "service" in queue]
     return {
         "queues": queues,
-        "arrivals": [{"rate": draw(rates), **delivery(False), **when()} for _ in range(draw(st.integers(1, 2)))],
-        "routes": [{"from": name, "probability": 0.375, **delivery()} for name in served for _ in range(draw(st.integers(0, 2)))],
-        "joins": [{"from": draw(some(names)), "rate": draw(rates), **(delivery() if draw(st.booleans()) else {})} for _ in range(draw(st.integers(0, 1)))],
-        "events": [event() for _ in range(draw(st.integers(0, 2)))] + [{"rate": 1.0, "set": {name: 0}} for name in names if drains],
+        "arrivals": [
+            {"rate": draw(rates), **delivery(False), **when()} for _ in range(draw(st.integers(1, 2)))
+        ],
+        "routes": [
+            {"from": name, "probability": 0.375, **delivery()}
+            for name in served
+            for _ in range(draw(st.integers(0, 2)))
+        ],
+        "joins": [
+            {"from": draw(some(names)), "rate": draw(rates), **(delivery() if draw(st.booleans()) else {})}
+            for _ in range(draw(st.integers(0, 1)))
+        ],
+        "events": [event() for _ in range(draw(st.integers(0, 2)))]
+        + [{"rate": 1.0, "set": {name: 0}} for name in names if drains],
     }

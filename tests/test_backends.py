@@ -3,34 +3,43 @@
 `pytest -m gpu` runs it on a real card.
 """
 
-from functools import cache
 
 import numpy as np
 import pytest
 
 import gpupsi
-from gpupsi._backends.base import Slots, Stop, Tuning
-from gpupsi._backends.places import choose_places
+from gpupsi._backends.base import Slots
 from gpupsi._backends.self_check import agrees_with_reference
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 from gpupsi._model.files import examples
-from tests.helpers import EVERYTHING, SMALL, START, WIDE, draw, opened, reference, queue, rows, tandem
+from tests.helpers import EVERYTHING, SMALL, START, WIDE, draw, opened, queue, reference, rows, tandem
 
 
 @pytest.mark.parametrize(
     "choices",
-    [{}, {"least_bits": 16}, {"least_bits": 32}, {"batch": 37}, {"first_horizon": 1}, {"first_horizon": 3001}, {"phase_sets": False}],
+    [
+        {},
+        {"least_bits": 16},
+        {"least_bits": 32},
+        {"batch": 37},
+        {"first_horizon": 1},
+        {"first_horizon": 3001},
+        {"phase_sets": False},
+    ],
     ids=str,
 )
 def test_samples_are_the_references(backend, choices):
-    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, backend=backend, **choices)), reference(EVERYTHING))
+    assert np.array_equal(
+        rows(draw(EVERYTHING, 333, start=START, backend=backend, **choices)), reference(EVERYTHING)
+    )
 
 
 @pytest.mark.parametrize("bits", [8, 16, 32])
 @pytest.mark.parametrize("loop", ["lanes", "table"])
 def test_both_loops_at_every_width(loop, bits):
-    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, loop=loop, least_bits=bits)), reference(EVERYTHING))
+    assert np.array_equal(
+        rows(draw(EVERYTHING, 333, start=START, loop=loop, least_bits=bits)), reference(EVERYTHING)
+    )
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -44,7 +53,10 @@ def test_control_seeds_and_indices_matter():
 
 
 def test_slices_by_start(backend):
-    slices = [draw(EVERYTHING, end - begin, start=START + begin, backend=backend) for begin, end in [(0, 1), (1, 130), (130, 333)]]
+    slices = [
+        draw(EVERYTHING, end - begin, start=START + begin, backend=backend)
+        for begin, end in [(0, 1), (1, 130), (130, 333)]
+    ]
     assert np.array_equal(np.concatenate([rows(each) for each in slices]), reference(EVERYTHING))
 
 
@@ -87,7 +99,11 @@ def test_many_events_take_the_table_loop(backend):
 
 @pytest.mark.parametrize(("capacity", "bits"), [(254, 8), (255, 16), (65534, 16), (65535, 32)])
 def test_word_width_follows_the_capacity_and_nothing_overflows(backend, capacity, bits):
-    arrivals = [{"rate": 9, "to": "q"}, {"rate": 2, "to": "q", "batch": 3}, {"rate": 1, "to": "q", "batch": capacity - 1, "partial": True}]
+    arrivals = [
+        {"rate": 9, "to": "q"},
+        {"rate": 2, "to": "q", "batch": 3},
+        {"rate": 1, "to": "q", "batch": capacity - 1, "partial": True},
+    ]
     place = opened(gpupsi.Model({"q": {"capacity": capacity, "rate": 3}}, arrivals=arrivals), backend)
     assert place.bits == bits and agrees_with_reference(place)
 
@@ -116,35 +132,69 @@ def test_splitting_finishes_what_envelopes_leave_at_the_limit(backend):
 
 @pytest.mark.parametrize("split", [0, 20])
 def test_bounds_of_unfinished_samples(backend, split):
-    found, expected = (draw(SMALL, 333, start=START, backend=name, max_horizon=93, bounds=True, split=split) for name in (backend, "numpy"))
-    assert 0 < found.finished.sum() < 333 and np.array_equal(found.finished, (found.counts == found.upper).all(axis=1))
+    found, expected = (
+        draw(SMALL, 333, start=START, backend=name, max_horizon=93, bounds=True, split=split)
+        for name in (backend, "numpy")
+    )
+    assert 0 < found.finished.sum() < 333 and np.array_equal(
+        found.finished, (found.counts == found.upper).all(axis=1)
+    )
     assert (found.counts <= reference(SMALL)).all() and (reference(SMALL) <= found.upper).all()
     assert np.array_equal(found.counts, expected.counts) and np.array_equal(found.upper, expected.upper)
 
 
 @pytest.mark.parametrize(
-    "keywords", [{}, {"antithetic": 3}, {"window": 70, "antithetic": 2}, {"report": True}, {"max_horizon": 40, "unfinished": "bounds", "split": 0}], ids=str
+    "keywords",
+    [
+        {},
+        {"antithetic": 3},
+        {"window": 70, "antithetic": 2},
+        {"report": True},
+        {"max_horizon": 40, "unfinished": "bounds", "split": 0},
+    ],
+    ids=str,
 )
 def test_estimates(backend, keywords):
-    measures = None if "report" in keywords else {"a": "q2 == 0", "b": "q1 / 7 - q2 * 1e9", "c": "abs(q1 - q2) % 3 // 2"}
-    found, expected = (gpupsi.estimate(SMALL, 700, seed=1, measures=measures, backend=name, **keywords) for name in (backend, "numpy"))
+    measures = (
+        None
+        if "report" in keywords
+        else {"a": "q2 == 0", "b": "q1 / 7 - q2 * 1e9", "c": "abs(q1 - q2) % 3 // 2"}
+    )
+    found, expected = (
+        gpupsi.estimate(SMALL, 700, seed=1, measures=measures, backend=name, **keywords)
+        for name in (backend, "numpy")
+    )
     assert dict(found) == dict(expected)
 
 
 def test_sweep(backend):
-    model = gpupsi.Model(**queue().to_dict() | {"arrivals": [{"rate": "rho", "to": "q"}]}, parameters={"rho": 1}, measures={"q": "q"})
-    found, expected = (gpupsi.sweep(model, {"rho": [0, 0.5, 2]}, 200, seed=1, backend=name) for name in (backend, "numpy"))
+    model = gpupsi.Model(
+        **queue().to_dict() | {"arrivals": [{"rate": "rho", "to": "q"}]},
+        parameters={"rho": 1},
+        measures={"q": "q"},
+    )
+    found, expected = (
+        gpupsi.sweep(model, {"rho": [0, 0.5, 2]}, 200, seed=1, backend=name) for name in (backend, "numpy")
+    )
     assert found["q"] == expected["q"]
 
 
-@pytest.mark.parametrize("keywords", [{}, {"direction": "forward"}, {"measure": "q2 > 4"}, {"split": 10}, {"max_horizon": 100}], ids=str)
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"direction": "forward"}, {"measure": "q2 > 4"}, {"split": 10}, {"max_horizon": 100}],
+    ids=str,
+)
 def test_coupling_times(backend, keywords):
-    found, expected = (gpupsi.coupling_times(SMALL, 150, seed=1, backend=name, **keywords) for name in (backend, "numpy"))
+    found, expected = (
+        gpupsi.coupling_times(SMALL, 150, seed=1, backend=name, **keywords) for name in (backend, "numpy")
+    )
     assert np.array_equal(found.times, expected.times) and np.array_equal(found.censored, expected.censored)
 
 
 @pytest.mark.parametrize("level", ["q1 + q2", ["q2", "q1"]], ids=str)
 def test_rare_events(backend, level):
     keywords = {"level": level, "particles": 3, "steps": 3, "rounds": 40, "replicates": 3, "seed": 1}
-    found, expected = (gpupsi.rare_event(SMALL, "q2 == 10", backend=name, **keywords) for name in (backend, "numpy"))
+    found, expected = (
+        gpupsi.rare_event(SMALL, "q2 == 10", backend=name, **keywords) for name in (backend, "numpy")
+    )
     assert found.value > 0 and np.array_equal(found.replicates, expected.replicates)

@@ -31,7 +31,13 @@ def test_samples_have_the_steady_state(name):
 
 
 def test_control_the_wrong_law_is_caught():
-    assert fit(np.bincount(gpupsi.sample(gpupsi.Chain(WALK), 40_000, seed=1).states), gth(WALK.T / WALK.sum(axis=0)[:, None])) < ALARM
+    assert (
+        fit(
+            np.bincount(gpupsi.sample(gpupsi.Chain(WALK), 40_000, seed=1).states),
+            gth(WALK.T / WALK.sum(axis=0)[:, None]),
+        )
+        < ALARM
+    )
 
 
 @pytest.mark.parametrize("matrix", [[[0.5, 0.5], [0, 1]], [[-1, 1], [0, 0]]])
@@ -46,7 +52,9 @@ def test_backends_threads_and_slices_agree():
     assert np.array_equal(gpupsi.sample(chain, 200, seed=1, start=2**32 - 50, threads=3).states, expected)
     assert np.array_equal(gpupsi.sample(chain, 9, seed=1, start=2**32).states, expected[50:59])
     for backend in ("cpu", "numpy"):
-        stopped = gpupsi.sample(chain, 200, seed=1, start=2**32 - 50, reward=np.arange(40) > 35, backend=backend)
+        stopped = gpupsi.sample(
+            chain, 200, seed=1, start=2**32 - 50, reward=np.arange(40) > 35, backend=backend
+        )
         assert stopped.states is None and np.array_equal(stopped.rewards, expected > 35)
 
 
@@ -61,7 +69,9 @@ def test_a_reward_couples_sooner_than_the_state():
 
 def test_estimates():
     chain, law = gpupsi.Chain(WALK), gth(WALK)
-    found = gpupsi.estimate(chain, 20_000, seed=1, measures={"cost": [1, 5, -2], "last": "state == 2"}, confidence=1 - ALARM)
+    found = gpupsi.estimate(
+        chain, 20_000, seed=1, measures={"cost": [1, 5, -2], "last": "state == 2"}, confidence=1 - ALARM
+    )
     assert covers(found["cost"], law @ [1, 5, -2]) and covers(found["last"], law[2])
     assert all(map(covers, gpupsi.estimate(chain, 20_000, seed=1, confidence=1 - ALARM).values(), law))
 
@@ -69,7 +79,9 @@ def test_estimates():
 def test_a_hundred_thousand_states():
     size, random = 100_000, np.random.default_rng(0)
     # A mixture of permutations has a uniform steady state.
-    matrix = sum(sparse.csr_array((np.full(size, 0.25), (np.arange(size), random.permutation(size)))) for _ in range(4))
+    matrix = sum(
+        sparse.csr_array((np.full(size, 0.25), (np.arange(size), random.permutation(size)))) for _ in range(4)
+    )
     states = gpupsi.sample(gpupsi.Chain(matrix), 40, seed=1).states
     assert len(set(states)) > 37 and fit(np.bincount(states * 2 // size, minlength=2), [0.5, 0.5]) > ALARM
 
@@ -98,7 +110,11 @@ def loaded(path, data):
     return gpupsi.load(path)._matrix.toarray()
 
 
-@pytest.mark.parametrize("matrix", [WALK, np.array([[0.2, 0.8], [0.8, 0.2]]), np.array([[0, 1], [1, 0]])], ids=["general", "symmetric", "integer"])
+@pytest.mark.parametrize(
+    "matrix",
+    [WALK, np.array([[0.2, 0.8], [0.8, 0.2]]), np.array([[0, 1], [1, 0]])],
+    ids=["general", "symmetric", "integer"],
+)
 @pytest.mark.parametrize("form", [np.array, sparse.coo_array])
 def test_matrix_market_as_scipy_writes_it(tmp_path, form, matrix):
     io.mmwrite(tmp_path / "m.mtx", form(matrix), comment="a walk")
@@ -131,7 +147,12 @@ def test_marca_mistakes_name_the_file_and_line(tmp_path, old, new, message):
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(["marca", "mtx"]), st.integers(0, 99), st.integers(0, 4), st.binary(max_size=4) | st.text("0123456789 -.e/\nnaif%", max_size=5).map(str.encode))
+@given(
+    st.sampled_from(["marca", "mtx"]),
+    st.integers(0, 99),
+    st.integers(0, 4),
+    st.binary(max_size=4) | st.text("0123456789 -.e/\nnaif%", max_size=5).map(str.encode),
+)
 def test_fuzzed_files_load_or_are_refused(tmp_path, suffix, at, cut, junk):
     data = (b"%%MatrixMarket matrix coordinate real general\n" if suffix == "mtx" else b"") + MARCA.encode()
     try:

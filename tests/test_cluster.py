@@ -10,15 +10,17 @@ from distributed import Client, LocalCluster
 
 import gpupsi
 from gpupsi._runs import cluster as clusters
-from tests.helpers import EVERYTHING, rows, run
-from tests.helpers import LOADED
+from tests.helpers import EVERYTHING, LOADED, rows, run
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
 def client():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -37,23 +39,31 @@ def test_every_call_gives_what_one_process_does(client):
 
 
 def test_the_command_line(client):
-    done = run("estimate", "fork_join", "-n", "1e5", "--seed", 1, "--json", "--scheduler", client.scheduler.address)
+    done = run(
+        "estimate", "fork_join", "-n", "1e5", "--seed", 1, "--json", "--scheduler", client.scheduler.address
+    )
     assert json.loads(done.stdout) == gpupsi.estimate(gpupsi.load("fork_join"), 10**5, seed=1).to_dict()
 
 
 def test_a_scheduler_that_is_not_there():
     done = run("estimate", "fork_join", "--scheduler", "nonsense://127.0.0.1")
-    assert done.returncode == 1 and "no Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr
+    assert (
+        done.returncode == 1 and "no Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr
+    )
 
 
 def test_tasks_in_flight_are_bounded_and_take_one_thread_each(client, monkeypatch):
     submitted, submit = [], clusters.Cluster.submit
-    monkeypatch.setattr(clusters.Cluster, "submit", lambda *arguments: submitted.append(1) or submit(*arguments))
+    monkeypatch.setattr(
+        clusters.Cluster, "submit", lambda *arguments: submitted.append(1) or submit(*arguments)
+    )
     batches = gpupsi.sample_batches(LOADED, 10**14, seed=1, client=client)
     next(batches)
     names = client.run(lambda: [thread.name for thread in __import__("threading").enumerate()])
     batches.close()
-    assert len(submitted) <= 1 + 2 * 2 and not [name for each in names.values() for name in each if name.startswith("gpupsi")]
+    assert len(submitted) <= 1 + 2 * 2 and not [
+        name for each in names.values() for name in each if name.startswith("gpupsi")
+    ]
 
 
 def test_a_users_error_comes_back_as_it_is(client):
@@ -99,5 +109,7 @@ def test_a_worker_killed_mid_run(client):
         if not parts:
             os.kill(victim, signal.SIGKILL)
         parts.append(batch.counts)
-    assert len(parts) > 5 and np.array_equal(np.concatenate(parts), gpupsi.sample(EVERYTHING, 3_000_000, seed=1).counts)
+    assert len(parts) > 5 and np.array_equal(
+        np.concatenate(parts), gpupsi.sample(EVERYTHING, 3_000_000, seed=1).counts
+    )
     assert victim not in client.run(os.getpid).values()

@@ -9,13 +9,10 @@ import pytest
 
 import gpupsi
 from gpupsi._cli.check import _network_facts
-from gpupsi._model.files import examples
 from gpupsi._cli.main import main
+from gpupsi._model.files import examples
 from gpupsi._runs import progress
-from tests.helpers import command, environment, run
-from tests.helpers import MARCA
-from tests.helpers import loop
-from tests.helpers import LOADED
+from tests.helpers import LOADED, MARCA, command, environment, loop, run
 
 
 @pytest.fixture
@@ -41,9 +38,15 @@ def test_estimate_as_json(cli):
 
 
 def test_a_fresh_seed_is_reported_and_repeats_the_run(cli):
-    first, second = (cli("estimate m.json --measure busy=q>0 --measure q==1 --measure full").out for _ in range(2))
+    first, second = (
+        cli("estimate m.json --measure busy=q>0 --measure q==1 --measure full").out for _ in range(2)
+    )
     seed = first.split("seed ")[1].split(",")[0]
-    assert first != second and cli(f"estimate m.json --measure busy=q>0 --measure q==1 --measure full --seed {seed}").out == first
+    assert (
+        first != second
+        and cli(f"estimate m.json --measure busy=q>0 --measure q==1 --measure full --seed {seed}").out
+        == first
+    )
     assert [line.split()[0] for line in first.splitlines()[2:]] == ["busy", "q==1", "full"]
 
 
@@ -57,7 +60,12 @@ def test_sample_to_a_pipe_a_file_and_json(cli):
 
 
 def test_a_pipe_that_closes_early_is_no_error():
-    process = subprocess.Popen(command("sample", "fork_join", "-n", "1e12"), stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment())
+    process = subprocess.Popen(
+        command("sample", "fork_join", "-n", "1e12"),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=environment(),
+    )
     assert process.stdout.readline() == b"a,b,a_done,b_done\n"
     process.stdout.close()
     assert process.stderr.read() == b"" and process.wait() == 141
@@ -72,14 +80,19 @@ def test_a_pipe_that_closes_early_is_no_error():
         ("estimate m.json", ["measure", "value", "low", "high"]),
         ("estimate walk.marca", ["measure", "value", "low", "high"]),
         ("estimate m.json --report --relative-error 5%", ["measure", "value", "low", "high"]),
-        ("sweep m.json --vary rho=0:1:0.5 --set room=2,4 -n 100", ["rho", "room", "measure", "value", "low", "high"]),
+        (
+            "sweep m.json --vary rho=0:1:0.5 --set room=2,4 -n 100",
+            ["rho", "room", "measure", "value", "low", "high"],
+        ),
         ("rare m.json --measure full --relative-error 0.3", ["measure", "value", "low", "high", "trusted"]),
         ("coupling m.json -n 200 --max-horizon 40 --plot-envelopes e.svg", ["sample", "time", "censored"]),
     ],
 )
 def test_each_command_writes_tables_plots_and_json(cli, tmp_path, line, columns):
     assert json.loads(cli(f"{line} --seed 1 -o out.csv --plot out.png --json").out)["seed"] == 1
-    assert list(pd.read_csv("out.csv")) == columns and (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    assert list(pd.read_csv("out.csv")) == columns and (tmp_path / "out.png").read_bytes().startswith(
+        b"\x89PNG"
+    )
 
 
 def test_ranges_are_decimal(cli):
@@ -89,7 +102,13 @@ def test_ranges_are_decimal(cli):
 
 def test_check_explains(cli):
     text = cli("check batch_tandem").out
-    for fact in "6 events", "328,080,401,001 states", "Not monotone: arrivals #1.", "mean coupling time", "samples a second":
+    for fact in (
+        "6 events",
+        "328,080,401,001 states",
+        "Not monotone: arrivals #1.",
+        "mean coupling time",
+        "samples a second",
+    ):
         assert fact in text
     assert json.loads(cli("check call_centre --json").out)["not_monotone"] == []
     assert "splitting" in cli("check needs_splitting").out and "3 states" in cli("check walk.marca").out
@@ -99,7 +118,11 @@ def test_check_explains(cli):
     ("data", "warning", "status"),
     [
         (loop(2), "a closed population", 1),
-        (loop(2, when_full="block") | {"arrivals": [{"rate": 1, "to": "a"}]}, "'a', 'b', 'c' can deadlock", 0),
+        (
+            loop(2, when_full="block") | {"arrivals": [{"rate": 1, "to": "a"}]},
+            "'a', 'b', 'c' can deadlock",
+            0,
+        ),
         (LOADED.to_dict() | {"arrivals": []}, "'q' cannot be reached", 0),
     ],
 )
@@ -150,4 +173,11 @@ def test_progress_goes_to_standard_error(cli, monkeypatch):
 def test_heavy_packages_are_imported_late():
     done = run("sample", "fork_join", env={"PYTHONPROFILEIMPORTTIME": 1})
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "numpy" in imported and not imported & {"scipy", "matplotlib", "pandas", "pyarrow", "distributed", "rich"}
+    assert "numpy" in imported and not imported & {
+        "scipy",
+        "matplotlib",
+        "pandas",
+        "pyarrow",
+        "distributed",
+        "rich",
+    }

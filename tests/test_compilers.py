@@ -10,8 +10,7 @@ import pytest
 import gpupsi
 from gpupsi._backends import compiler, places
 from gpupsi._backends.self_check import agrees_with_reference
-from tests.helpers import EVERYTHING, command, draw, environment, opened, reference, rows, run
-from tests.helpers import START
+from tests.helpers import EVERYTHING, START, command, draw, environment, opened, reference, rows, run
 
 ZIG = shlex.join(compiler.zig_command())
 JOB = "estimate", "fork_join", "-n", "500", "--seed", "1", "--json"
@@ -21,7 +20,17 @@ def expected():
     return gpupsi.estimate(gpupsi.load("fork_join"), 500, seed=1).to_dict()["measures"]
 
 
-@pytest.mark.parametrize("chosen", ["clang++", ZIG, "g++ -march=x86-64", "g++ -march=x86-64-v2", "g++ -mno-avx512f", "clang++ -march=x86-64"])
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "clang++",
+        ZIG,
+        "g++ -march=x86-64",
+        "g++ -march=x86-64-v2",
+        "g++ -mno-avx512f",
+        "clang++ -march=x86-64",
+    ],
+)
 def test_other_compilers_and_instruction_sets(monkeypatch, chosen):
     monkeypatch.setenv("CXX", chosen)
     found = compiler.find_compiler()
@@ -31,13 +40,17 @@ def test_other_compilers_and_instruction_sets(monkeypatch, chosen):
         assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, **choices)), reference(EVERYTHING))
     assert agrees_with_reference(opened(gpupsi.load("delta"), "cpu", loop="lanes"))
     chain = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
-    assert np.array_equal(*(gpupsi.sample(chain, 50, seed=1, backend=name).states for name in ("cpu", "numpy")))
+    assert np.array_equal(
+        *(gpupsi.sample(chain, 50, seed=1, backend=name).states for name in ("cpu", "numpy"))
+    )
 
 
 def test_the_ziglang_wheel_is_the_last_resort(monkeypatch, caplog):
     monkeypatch.setenv("PATH", "")
     monkeypatch.setenv("CXX", "no-such-compiler")
-    assert shlex.join(compiler.find_compiler().command).startswith(ZIG) and "CXX=no-such-compiler" in caplog.text
+    assert (
+        shlex.join(compiler.find_compiler().command).startswith(ZIG) and "CXX=no-such-compiler" in caplog.text
+    )
 
 
 def test_without_a_compiler_auto_runs_on_numpy_and_says_so_once(monkeypatch, caplog):
@@ -66,7 +79,12 @@ def test_eight_processes_fill_an_empty_cache_and_damage_is_mended(tmp_path):
 
 def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
-    source, found, builds, build = 'extern "C" int seven() { return 7; }', compiler.find_compiler(), [], compiler._run
+    source, found, builds, build = (
+        'extern "C" int seven() { return 7; }',
+        compiler.find_compiler(),
+        [],
+        compiler._run,
+    )
     monkeypatch.setattr(compiler, "_run", lambda line: builds.append(line) or build(line))
     for each in found, found, found._replace(macros=found.macros + "#define __ANOTHER_FEATURE__ 1"):
         compiler._library.cache_clear()

@@ -28,7 +28,10 @@ def test_with_every_state_followed_they_are_the_classical_ones():
 
 
 def test_forward_times_are_exact_to_the_event():
-    events, expected = streams.events(streams.thresholds([1, 1]), streams.Stream(3, 0), np.arange(100), 0, 2000), []
+    events, expected = (
+        streams.events(streams.thresholds([1, 1]), streams.Stream(3, 0), np.arange(100), 0, 2000),
+        [],
+    )
     for column in events.T:
         low, high, time = 0, 9, 0
         while low < high:
@@ -40,7 +43,9 @@ def test_forward_times_are_exact_to_the_event():
 
 def test_forward_and_backward_have_one_law():
     model = gpupsi.load("fork_join")
-    backward, forward = (gpupsi.coupling_times(model, 5000, seed=1, direction=way).times for way in ("backward", "forward"))
+    backward, forward = (
+        gpupsi.coupling_times(model, 5000, seed=1, direction=way).times for way in ("backward", "forward")
+    )
     assert stats.ks_2samp(backward, forward).pvalue > ALARM > stats.ks_2samp(backward, 1.15 * forward).pvalue
 
 
@@ -54,12 +59,17 @@ def test_a_measure_settles_no_later_than_the_state():
 
 def test_critical_line_takes_about_4100():
     times = gpupsi.coupling_times(gpupsi.load("critical_line"), 5000, seed=1)
-    assert 4000 < times.mean.value < 4200 and times.bounds == {"Vincent 2008": pytest.approx(29 * 210 * (8 / 4 + 1 / 3 + 1 / 3))}
+    assert 4000 < times.mean.value < 4200 and times.bounds == {
+        "Vincent 2008": pytest.approx(29 * 210 * (8 / 4 + 1 / 3 + 1 / 3))
+    }
 
 
 def test_erlang_ten_couples_in_under_60000_events():
     model = queue(20, arrivals=0.8, service={"kind": "erlang", "phases": 10, "mean": 1})
-    assert gpupsi.coupling_times(model, 2000, seed=1, direction="forward", confidence=1 - ALARM).mean.high < 60_000
+    assert (
+        gpupsi.coupling_times(model, 2000, seed=1, direction="forward", confidence=1 - ALARM).mean.high
+        < 60_000
+    )
 
 
 @pytest.mark.parametrize("arrivals", [0.3, 0.9, 1, 2.5])
@@ -77,8 +87,13 @@ def test_bounds_are_given_only_where_they_were_proved():
 
 @pytest.mark.parametrize("direction", ["backward", "forward"])
 def test_censored_runs_are_marked(direction):
-    full, cut = (gpupsi.coupling_times(queue(9), 500, seed=1, direction=direction, max_horizon=limit) for limit in (None, 43))
-    assert np.array_equal(cut.censored, full.times > 43) and np.array_equal(cut.times, np.minimum(full.times, 43))
+    full, cut = (
+        gpupsi.coupling_times(queue(9), 500, seed=1, direction=direction, max_horizon=limit)
+        for limit in (None, 43)
+    )
+    assert np.array_equal(cut.censored, full.times > 43) and np.array_equal(
+        cut.times, np.minimum(full.times, 43)
+    )
     assert cut.mean.high == cut.quantile(0.99) == np.inf and cut.quantile(0.1) == full.quantile(0.1)
     assert "censored at 43" in repr(cut) and cut.to_dict()["mean"]["high"] is None
 
@@ -115,10 +130,14 @@ def test_several_steady_states_are_found_by_search(backend):
 
 def test_a_model_too_large_to_search_ends_at_the_limit():
     flips = [{"rate": 1, "to": "q", "when": "q == 0"}]
-    model = gpupsi.Model({"q": {"capacity": 1}, **{f"big{k}": {"capacity": 30, "rate": 1} for k in range(4)}}, arrivals=flips)
+    model = gpupsi.Model(
+        {"q": {"capacity": 1}, **{f"big{k}": {"capacity": 30, "rate": 1} for k in range(4)}}, arrivals=flips
+    )
     stuck = gpupsi.Model(**model.to_dict() | {"arrivals": [{"rate": 1, "to": "q", "when": "q > 0"}]})
     assert gpupsi.sample(model, 5, seed=1)["q"].all()
-    with pytest.raises(gpupsi.CouplingError, match=r"sample 0 has not coupled within 16,777,216 events.* differ at 'q'"):
+    with pytest.raises(
+        gpupsi.CouplingError, match=r"sample 0 has not coupled within 16,777,216 events.* differ at 'q'"
+    ):
         gpupsi.sample(stuck, 10**6, seed=1)
 
 

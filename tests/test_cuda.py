@@ -13,9 +13,22 @@ from experiments import machine_code, nvrtc
 from gpupsi._backends import cuda as cuda_backend
 from gpupsi._cli.main import main
 from gpupsi._model.files import examples
-from tests.helpers import EVERYTHING, ROOT, draw, environment, queue, rows, run, tandem
+from tests.helpers import (
+    EVERYTHING,
+    ROOT,
+    SMALL,
+    START,
+    WIDE,
+    draw,
+    environment,
+    opened,
+    queue,
+    reference,
+    rows,
+    run,
+    tandem,
+)
 from tests.standin import cupy as standin
-from tests.helpers import SMALL, START, WIDE, opened, reference
 
 
 def advances(machine):
@@ -24,7 +37,10 @@ def advances(machine):
 
 @pytest.mark.parametrize("bits", [8, 32])
 def test_global_memory_path(cuda, bits):
-    assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, backend=cuda, loop="global", least_bits=bits)), reference(EVERYTHING))
+    assert np.array_equal(
+        rows(draw(EVERYTHING, 333, start=START, backend=cuda, loop="global", least_bits=bits)),
+        reference(EVERYTHING),
+    )
 
 
 def test_layout_follows_the_models_size(machine):
@@ -50,7 +66,16 @@ def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
     machine.launches.clear()
     draw(SMALL, 1000, backend="cuda", first_horizon=64)
     draw(SMALL, 3, backend="cuda", first_horizon=2**20)
-    past = [dict(zip(["width", "listed", "count", "seed", "first", "shift", "begin", "end"], x.scalars, strict=False)) for x in advances(machine)]
+    past = [
+        dict(
+            zip(
+                ["width", "listed", "count", "seed", "first", "shift", "begin", "end"],
+                x.scalars,
+                strict=False,
+            )
+        )
+        for x in advances(machine)
+    ]
     counts = [launch["count"] for launch in past if launch["end"] == 0 and launch["width"] == 1000]
     assert counts[0] == 1000 and counts == sorted(counts, reverse=True) and 0 < counts[-1] < 200
     assert max(launch["end"] - launch["begin"] for launch in past) < 2**20
@@ -111,7 +136,9 @@ def test_two_gpus_give_the_same_as_one(machine):
     machine.launches.clear()
     assert np.array_equal(gpupsi.sample(SMALL, 20_000, seed=1, device="all").counts, one.counts)
     assert {launch.device for launch in advances(machine) if launch.scalars[3] == 1} == {0, 1}
-    assert dict(gpupsi.estimate(SMALL, 9000, seed=1, device=[0, 1])) == dict(gpupsi.estimate(SMALL, 9000, seed=1, backend="cpu"))
+    assert dict(gpupsi.estimate(SMALL, 9000, seed=1, device=[0, 1])) == dict(
+        gpupsi.estimate(SMALL, 9000, seed=1, backend="cpu")
+    )
     with pytest.raises(gpupsi.BackendError, match=r"Choose from \[0, 1\]"):
         gpupsi.sample(SMALL, 1, device=2)
 
@@ -151,7 +178,9 @@ def test_a_miscompiled_kernel_is_an_error_even_on_auto(machine):
 
 
 def test_control_the_shim_shows_a_missing_barrier(machine):
-    machine.tamper = lambda source: source.replace("INLINE void wait_for_block() { __syncthreads(); }", "INLINE void wait_for_block() {}")
+    machine.tamper = lambda source: source.replace(
+        "INLINE void wait_for_block() { __syncthreads(); }", "INLINE void wait_for_block() {}"
+    )
     with pytest.raises(gpupsi.BackendError, match="disagrees"):
         gpupsi.sample(queue(), 10)
 
@@ -214,7 +243,9 @@ def test_the_stand_in_offers_only_what_the_real_cupy_has():
     offered = [*paths(standin.build(standin.Machine())), "cuda.Device.id"]
     assert "RawKernel.max_dynamic_shared_size_bytes" in offered
     query = json.dumps([offered, list(standin.ATTRIBUTES)])
-    done = subprocess.run([sys.executable, "-c", REAL_CUPY], input=query, text=True, capture_output=True, env=environment())
+    done = subprocess.run(
+        [sys.executable, "-c", REAL_CUPY], input=query, text=True, capture_output=True, env=environment()
+    )
     assert done.returncode == 0, done.stderr
 
 

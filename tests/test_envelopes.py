@@ -19,7 +19,9 @@ def system_of(data, phase_sets=True):
 
 def compared(system):
     boxes = brute_force.every_box(system)
-    return boxes, zip(system.events, brute_force.derived(system, boxes), brute_force.hulls(system, boxes), strict=True)
+    return boxes, zip(
+        system.events, brute_force.derived(system, boxes), brute_force.hulls(system, boxes), strict=True
+    )
 
 
 @settings(max_examples=150)
@@ -46,7 +48,9 @@ def test_shortest_queue_for_single_customers_is_the_hull():
     queues = {"a": {"capacity": 3, "rate": 1}, "b": {"capacity": 2}, "c": {"capacity": 3}}
     arrivals = [{"rate": 1, "to": ["a", "b", "c"], "choose": "shortest"}]
     routes = [{"from": "a", "to": ["c", "b"], "choose": "shortest", "when_full": "block"}]
-    for event, derived, hull in compared(system_of({"queues": queues, "arrivals": arrivals, "routes": routes}))[1]:
+    for event, derived, hull in compared(
+        system_of({"queues": queues, "arrivals": arrivals, "routes": routes})
+    )[1]:
         assert np.array_equal(derived, hull), event
 
 
@@ -70,7 +74,13 @@ def test_monotonicity_agrees_with_all_pairs_of_states(data):
 def test_wide_deliveries_grow_linearly(choose):
     def cost(width):
         queues = {f"q{k}": {"capacity": 3} for k in range(width)}
-        return envelopes(system_of({"queues": queues, "arrivals": [{"rate": 1, "to": list(queues), "choose": choose}]})).steps[0].program.cost
+        return (
+            envelopes(
+                system_of({"queues": queues, "arrivals": [{"rate": 1, "to": list(queues), "choose": choose}]})
+            )
+            .steps[0]
+            .program.cost
+        )
 
     assert cost(64) < 2.2 * cost(32)
 
@@ -85,22 +95,34 @@ def gaujal(kind, i, j, m, big, capacity, output_capacity):
     if not m_phase <= i <= big_phase:
         return m, big
     if m_phase == big_phase:
-        moved = [(q - 1, min(out + 1, output_capacity), j) if kind == "s" and q else (q, out, j) for q, out, _ in (m, big)]
+        moved = [
+            (q - 1, min(out + 1, output_capacity), j) if kind == "s" and q else (q, out, j)
+            for q, out, _ in (m, big)
+        ]
         return tuple(moved)
     upper = big_phase - 1 if i == big_phase and j < i else j if j > big_phase else big_phase  # (1)
     under = m_phase + 1 if i == m_phase and j > i else j if j < m_phase else m_phase  # (2)
     if kind == "e":
         return (m_q, m_out, under), (big_q, big_out, upper)
-    return (max(m_q - 1, 0), m_out, under), (big_q, big_out + (big_q > 0 and big_out < output_capacity), upper)  # (3) to (6)
+    return (max(m_q - 1, 0), m_out, under), (
+        big_q,
+        big_out + (big_q > 0 and big_out < output_capacity),
+        upper,
+    )  # (3) to (6)
 
 
 @pytest.mark.parametrize("service", SERVICES)
 def test_gaujal_equations(service):
     queues = {"q": {"capacity": 3, "service": service}, "out": {"capacity": 2}}
-    system = system_of({"queues": queues, "arrivals": [{"rate": 1, "to": "q"}], "routes": [{"from": "q", "to": "out"}]}, False)
+    system = system_of(
+        {"queues": queues, "arrivals": [{"rate": 1, "to": "q"}], "routes": [{"from": "q", "to": "out"}]},
+        False,
+    )
     law, order = system.network.queues[0].service, system.servers[0].phases
     phases, first = range(len(order)), [j for j, phase in enumerate(order) if law.initial[phase]]
-    events = [("a", None, j) for j in first] + [("s", i, j) for i in phases if law.exits[order[i]] for j in first]
+    events = [("a", None, j) for j in first] + [
+        ("s", i, j) for i in phases if law.exits[order[i]] for j in first
+    ]
     events += [("e", i, j) for i in phases for j in phases if law.moves[order[i]][order[j]]]
     boxes = brute_force.every_box(system)
     for event, derived in zip(events, brute_force.derived(system, boxes), strict=True):
@@ -115,7 +137,9 @@ def test_vie_negative_customers():
     system = system_of({"queues": queues, "routes": [{"from": "i", "to": "j", "negative": True}]})
     boxes = brute_force.every_box(system)
     (derived,) = brute_force.derived(system, boxes)
-    for ((b_i, b_j), (big_i, big_j)), found in zip(boxes.transpose(2, 0, 1).tolist(), derived.transpose(2, 0, 1).tolist(), strict=True):
+    for ((b_i, b_j), (big_i, big_j)), found in zip(
+        boxes.transpose(2, 0, 1).tolist(), derived.transpose(2, 0, 1).tolist(), strict=True
+    ):
         if b_i and b_j:
             under = [b_i - 1, b_j - 1]
         elif b_i:

@@ -30,14 +30,21 @@ def enough(hits, trials, level=0.95):
 
 def test_a_settled_measure_has_the_value_of_the_whole_sample():
     a, _, _, d, e = gpupsi.sample(EVERYTHING, 5000, seed=1).counts.T
-    expected = {"a > 0": a > 0, "e % 2 == 1": e % 2 == 1, "abs(a - d)": abs(a - d), "d > 0 and a / d > 1": (d > 0) & (a > d)}
+    expected = {
+        "a > 0": a > 0,
+        "e % 2 == 1": e % 2 == 1,
+        "abs(a - d)": abs(a - d),
+        "d > 0 and a / d > 1": (d > 0) & (a > d),
+    }
     for text, values in expected.items():
         assert gpupsi.estimate(EVERYTHING, 5000, seed=1, measures=text)[text].value == values.sum() / 5000
 
 
 def test_a_measure_takes_far_fewer_events_than_whole_states(monkeypatch):
     batches, couple = [], Sampler.couple
-    monkeypatch.setattr(Sampler, "couple", lambda *arguments: batches.append(couple(*arguments)) or batches[-1])
+    monkeypatch.setattr(
+        Sampler, "couple", lambda *arguments: batches.append(couple(*arguments)) or batches[-1]
+    )
     gpupsi.estimate(gpupsi.load("batch_tandem"), 20_000, seed=1, measures="q1 == 200")
     settled = sum(batch.events for batch in batches)
     gpupsi.sample(gpupsi.load("batch_tandem"), 20_000, seed=1)
@@ -57,14 +64,20 @@ def test_counts_are_exact_past_2_to_the_32():
     assert (1 - estimate.low) * tally.groups == pytest.approx(stats.gamma.ppf(0.975, 4), rel=1e-5)
 
 
-@pytest.mark.parametrize(("hits", "n"), [(0, 1), (0, 1000), (1, 10), (3, 10**6), (500, 1000), (999, 1000), (20, 20)])
+@pytest.mark.parametrize(
+    ("hits", "n"), [(0, 1), (0, 1000), (1, 10), (3, 10**6), (500, 1000), (999, 1000), (20, 20)]
+)
 def test_probabilities_get_the_exact_binomial_interval(hits, n):
     found = mean_interval(n, Fraction(hits), Fraction(hits), (0, 1), 0.95)
-    assert (found.low, found.high) == pytest.approx(tuple(stats.binomtest(hits, n).proportion_ci(0.95)), rel=1e-6)
+    assert (found.low, found.high) == pytest.approx(
+        tuple(stats.binomtest(hits, n).proportion_ci(0.95)), rel=1e-6
+    )
 
 
 def test_no_hits_give_an_upper_bound():
-    assert gpupsi.estimate(gpupsi.load("rare_overflow"), 1000, seed=1)["overflow"].high == pytest.approx(0.003682, rel=1e-3)
+    assert gpupsi.estimate(gpupsi.load("rare_overflow"), 1000, seed=1)["overflow"].high == pytest.approx(
+        0.003682, rel=1e-3
+    )
 
 
 def test_a_large_offset_leaves_the_interval_alone():
@@ -72,7 +85,9 @@ def test_a_large_offset_leaves_the_interval_alone():
     assert far.high - far.low == pytest.approx(plain.high - plain.low, rel=1e-3)
 
 
-@pytest.mark.parametrize(("rho", "keywords"), [(0.9, {}), (0.02, {}), (0.6, {"antithetic": 4}), (0.6, {"window": 40})], ids=str)
+@pytest.mark.parametrize(
+    ("rho", "keywords"), [(0.9, {}), (0.02, {}), (0.6, {"antithetic": 4}), (0.6, {"window": 40})], ids=str
+)
 def test_coverage_over_many_seeds(rho, keywords):
     model, law = LOADED.with_parameters({"rho": rho}), geometric(rho, 8)
     results = [gpupsi.estimate(model, 200, seed=seed, threads=1, **keywords) for seed in range(300)]
@@ -89,9 +104,14 @@ def test_control_students_interval_fails_near_an_end():
     assert enough(sum(covers(mean_of(row, (0, 8), 0.95), 1 / 99) for row in draws.tolist()), 2000)
 
 
-@pytest.mark.parametrize("keywords", [{"antithetic": 2}, {"antithetic": 7}, {"window": 5}, {"window": 333}], ids=str)
+@pytest.mark.parametrize(
+    "keywords", [{"antithetic": 2}, {"antithetic": 7}, {"window": 5}, {"window": 333}], ids=str
+)
 def test_averaging_is_unbiased_and_cuts_the_variance(keywords):
-    exact, found = gpupsi.solve(EVERYTHING), gpupsi.estimate(EVERYTHING, 70_000, seed=1, confidence=1 - ALARM, **keywords)
+    exact, found = (
+        gpupsi.solve(EVERYTHING),
+        gpupsi.estimate(EVERYTHING, 70_000, seed=1, confidence=1 - ALARM, **keywords),
+    )
     assert all(covers(found[name], exact[name]) for name in exact) and found.samples == 70_000
     plain, averaged = (gpupsi.estimate(LOADED, 70_000, seed=1, **each)["mean"] for each in ({}, keywords))
     assert averaged.high - averaged.low < plain.high - plain.low
@@ -137,7 +157,10 @@ def test_unfinished_samples_widen_the_interval(keywords):
 
 
 def test_the_report_on_one_queue():
-    law, report = geometric(0.9, 4), gpupsi.estimate(queue(4, rate=2, arrivals=1.8), 100_000, seed=1, confidence=1 - ALARM)
+    law, report = (
+        geometric(0.9, 4),
+        gpupsi.estimate(queue(4, rate=2, arrivals=1.8), 100_000, seed=1, confidence=1 - ALARM),
+    )
     mean, flow = law @ np.arange(5), 1.8 * (1 - law[-1])
     exact = {"mean": mean, "utilisation": 1 - law[0], "empty": law[0], "full": law[-1], "throughput": flow}
     exact |= {"loss_rate": 1.8 * law[-1], "time": mean / flow}
@@ -147,11 +170,18 @@ def test_the_report_on_one_queue():
 
 
 def test_the_report_on_a_network():
-    exact, found = gpupsi.solve(EVERYTHING, report=True), gpupsi.estimate(EVERYTHING, 50_000, seed=1, report=True, confidence=1 - ALARM)
+    exact, found = (
+        gpupsi.solve(EVERYTHING, report=True),
+        gpupsi.estimate(EVERYTHING, 50_000, seed=1, report=True, confidence=1 - ALARM),
+    )
     assert [name for name in exact if not covers(found[name], exact[name])] == []
 
 
-@pytest.mark.parametrize("delivery", [{}, {"batch": 3}, {"batch": 3, "partial": True}, {"choose": "shortest"}, {"choose": "all"}], ids=str)
+@pytest.mark.parametrize(
+    "delivery",
+    [{}, {"batch": 3}, {"batch": 3, "partial": True}, {"choose": "shortest"}, {"choose": "all"}],
+    ids=str,
+)
 def test_flows_balance(delivery):
     queues = {"a": {"capacity": 4, "rate": 1, "servers": 2}, "b": {"capacity": 3, "rate": 0.5}}
     model = gpupsi.Model(queues, arrivals=[{"rate": 1.5, "to": ["a", "b"], **delivery}])
@@ -171,11 +201,17 @@ def test_an_undefined_measure_is_an_error(backend, text):
 
 def test_a_sweep_compiles_once_and_may_start_at_zero(monkeypatch):
     sources, library = set(), compiler.Compiler.library
-    monkeypatch.setattr(compiler.Compiler, "library", lambda self, source: sources.add(source) or library(self, source))
-    swept = gpupsi.sweep(LOADED, {"rho": [0, 0.4, 1.7], "room": [1, 7, 300]}, 5000, seed=1, confidence=1 - ALARM)
+    monkeypatch.setattr(
+        compiler.Compiler, "library", lambda self, source: sources.add(source) or library(self, source)
+    )
+    swept = gpupsi.sweep(
+        LOADED, {"rho": [0, 0.4, 1.7], "room": [1, 7, 300]}, 5000, seed=1, confidence=1 - ALARM
+    )
     assert sum("KERNEL advance" in source for source in sources) == 1
     for point, estimates in swept:
-        assert covers(estimates["mean"], geometric(point["rho"], point["room"]) @ np.arange(point["room"] + 1))
+        assert covers(
+            estimates["mean"], geometric(point["rho"], point["room"]) @ np.arange(point["room"] + 1)
+        )
     assert swept.to_pandas().shape == (18, 6) and len(swept.plot().axes) == 2
 
 

@@ -37,7 +37,9 @@ def test_samples_equal_coupling_over_all_states(data):
     assert rows(draw(model, 8, backend="numpy")).tolist() == all_states_samples(model, 8)
 
 
-@pytest.mark.parametrize("choices", [{"loop": "lanes"}, {"loop": "table", "phase_sets": False}, {"split": 10**6}], ids=str)
+@pytest.mark.parametrize(
+    "choices", [{"loop": "lanes"}, {"loop": "table", "phase_sets": False}, {"split": 10**6}], ids=str
+)
 @settings(max_examples=10)
 @given(networks(drains=True))
 def test_compiled_samples_equal_coupling_over_all_states(choices, data):
@@ -56,13 +58,17 @@ def test_a_network_with_everything_equals_coupling_over_all_states():
     assert rows(draw(EVERYTHING, 5)).tolist() == all_states_samples(EVERYTHING, 5)
 
 
-@pytest.mark.parametrize("name", ["fork_join", "shortest_queue", "negative_customers", "cox_tandem", "needs_splitting"])
+@pytest.mark.parametrize(
+    "name", ["fork_join", "shortest_queue", "negative_customers", "cox_tandem", "needs_splitting"]
+)
 def test_joint_distribution(name):
     model = gpupsi.load(name)
     assert fit(joint_counts(gpupsi.sample(model, 60_000, seed=2)), by_counts(model)) > ALARM
 
 
-@pytest.mark.parametrize("model", [gpupsi.load("phase_network"), EVERYTHING], ids=["phase_network", "everything"])
+@pytest.mark.parametrize(
+    "model", [gpupsi.load("phase_network"), EVERYTHING], ids=["phase_network", "everything"]
+)
 def test_joint_distribution_of_counts_and_phases(model):
     states, chances = Oracle(model.to_dict()).steady_state()
     number = {tuple(state): k for k, state in enumerate(states.tolist())}
@@ -75,7 +81,9 @@ def test_control_a_rate_three_percent_off_is_caught():
 
 
 def test_control_dropping_slow_samples_is_caught():
-    samples = gpupsi.sample(queue(5, arrivals=0.7), 60_000, seed=2, max_horizon=12, unfinished="bounds", split=0)
+    samples = gpupsi.sample(
+        queue(5, arrivals=0.7), 60_000, seed=2, max_horizon=12, unfinished="bounds", split=0
+    )
     assert fit(np.bincount(samples["q"][samples.finished]), by_counts(samples.model)) < ALARM
 
 
@@ -92,7 +100,9 @@ def test_examples_agree_with_their_exact_values(name):
     assert all(covers(estimates[measure], value) for measure, value in EXACT[name].items()), estimates
 
 
-@pytest.mark.parametrize("name", [name for name in EXACT if name not in ("delta", "batch_tandem", "critical_line")])
+@pytest.mark.parametrize(
+    "name", [name for name in EXACT if name not in ("delta", "batch_tandem", "critical_line")]
+)
 def test_solver_agrees_with_the_exact_values(name):
     assert dict(gpupsi.solve(gpupsi.load(name))) == pytest.approx(EXACT[name], rel=2e-6, abs=0)
 
@@ -100,7 +110,9 @@ def test_solver_agrees_with_the_exact_values(name):
 def test_iterative_solver_agrees_with_a_product_form():
     loads = [0.5, 0.7, 0.9, 1.1]
     queues = {f"q{k}": {"capacity": 15, "rate": 1} for k in range(4)}
-    model = gpupsi.Model(queues, arrivals=[{"rate": load, "to": name} for load, name in zip(loads, queues, strict=True)])
+    model = gpupsi.Model(
+        queues, arrivals=[{"rate": load, "to": name} for load, name in zip(loads, queues, strict=True)]
+    )
     solution = gpupsi.solve(model)
     weights = np.prod(np.array(loads) ** solution.counts, axis=1)
     assert solution.probabilities == pytest.approx(weights / weights.sum(), abs=1e-9)
@@ -120,9 +132,14 @@ def test_drawing_first_phases_while_idle_keeps_the_law(data):
 
 def test_a_wide_fork_to_random_first_phases_stays_small():
     queues = {f"q{k}": {"capacity": 2, "service": SERVICES[1]} for k in range(16)}
-    model = gpupsi.Model(queues, arrivals=[{"rate": 0.5, "to": list(queues), "choose": "all", "partial": True}])
+    model = gpupsi.Model(
+        queues, arrivals=[{"rate": 0.5, "to": list(queues), "choose": "all", "partial": True}]
+    )
     assert len(lower(model._network).events) < 100
-    pair = gpupsi.Model({name: queues[name] for name in ("q0", "q1")}, arrivals=[model.to_dict()["arrivals"][0] | {"to": ["q0", "q1"]}])
+    pair = gpupsi.Model(
+        {name: queues[name] for name in ("q0", "q1")},
+        arrivals=[model.to_dict()["arrivals"][0] | {"to": ["q0", "q1"]}],
+    )
     counts = gpupsi.sample(model, 20_000, seed=6).counts
     assert fit(np.bincount(3 * counts[:, 3] + counts[:, 12]), by_counts(pair)) > ALARM
 

@@ -15,8 +15,7 @@ from gpupsi._model import intervals
 from gpupsi._model.expression import Scope, parse
 from gpupsi._studies.levels import spelt
 from tests.brute_force import every_box
-from tests.helpers import tandem
-from tests.helpers import opened
+from tests.helpers import opened, tandem
 
 SCOPE = Scope({"half": 0.5}, ["q0", "q1"])
 MODEL = tandem(2, 3)
@@ -56,7 +55,9 @@ def test_bounds_enclose_what_python_computes(text):
     for box, low, high in zip(BOXES.transpose(2, 0, 1), *intervals.bounds(code, *BOXES), strict=True):
         inside = values[((box[0] <= grid.T) & (box[1] >= grid.T)).all(axis=1)]
         assert math.isnan(low) or (low <= inside.min() and inside.max() <= high)
-    assert np.array_equal(intervals.values(parse(spelt(code, ["q0", "q1"]), SCOPE, "test"), grid), values, equal_nan=True)
+    assert np.array_equal(
+        intervals.values(parse(spelt(code, ["q0", "q1"]), SCOPE, "test"), grid), values, equal_nan=True
+    )
 
 
 @settings(max_examples=60)
@@ -65,7 +66,9 @@ def test_kernels_bound_as_the_reference_does(backend, texts):
     codes, results = [parse(text, SCOPE, "test") for text in texts], []
     for place in opened(MODEL, backend), opened(MODEL, "numpy"):
         values = place.empty((2, len(codes), 100), np.float64)
-        pending = place.evaluate(place.upload(BOXES.astype(place.word)), Slots(100), codes, values, listing=True)
+        pending = place.evaluate(
+            place.upload(BOXES.astype(place.word)), Slots(100), codes, values, listing=True
+        )
         results.append((place.download(values), sorted(place.numbers_of(pending))))
     assert np.array_equal(results[0][0], results[1][0], equal_nan=True) and results[0][1] == results[1][1]
 
@@ -74,14 +77,22 @@ magnitudes = st.floats(1e-100, 1e149) | st.integers(0, 2**40).map(float) | st.in
 
 
 @settings(max_examples=60)
-@given(st.lists(magnitudes | magnitudes.map(lambda x: -x) | st.just(math.nan), min_size=1, max_size=6), st.integers(1, 3000))
+@given(
+    st.lists(magnitudes | magnitudes.map(lambda x: -x) | st.just(math.nan), min_size=1, max_size=6),
+    st.integers(1, 3000),
+)
 def test_kernels_add_exactly(backend, numbers, size):
     values, place = np.resize(numbers, (1, 1, size)), opened(MODEL, backend)
     assert place.total(place.upload(values), 1) == [exact_sums(values.ravel())]
 
 
 @settings(max_examples=1000)
-@given(st.text(max_size=30) | st.lists(st.sampled_from([*"()+-*/%<>=!,.`'\" e19_", "q0", "min", "abs", "not ", " and ", "1e999"])).map("".join))
+@given(
+    st.text(max_size=30)
+    | st.lists(
+        st.sampled_from([*"()+-*/%<>=!,.`'\" e19_", "q0", "min", "abs", "not ", " and ", "1e999"])
+    ).map("".join)
+)
 def test_fuzzed_text_parses_or_is_refused(text):
     try:
         code = parse(text, SCOPE, "place")

@@ -52,15 +52,22 @@ def load(tmp_path):
 
 
 VARIANTS = {
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        encoding: CLEAN.encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
     "quoted numbers": CLEAN.replace("= 4", '= "4"').replace("2.0", '" 2.0 "').replace("false", '"False"'),
     "fractions": CLEAN.replace("0.25", '"1/4"'),
     "whole floats": CLEAN.replace("= 4", "= 4.0"),
-    "upper-case keys": CLEAN.replace("capacity", "Capacity").replace("[[routes]]", "[[ROUTES]]").replace("when_full", "When-Full"),
-    "upper-case options": CLEAN.replace('"block"', '"Block"').replace("phase-type", "Phase_Type").replace(" and ", " AND "),
+    "upper-case keys": CLEAN.replace("capacity", "Capacity")
+    .replace("[[routes]]", "[[ROUTES]]")
+    .replace("when_full", "When-Full"),
+    "upper-case options": CLEAN.replace('"block"', '"Block"')
+    .replace("phase-type", "Phase_Type")
+    .replace(" and ", " AND "),
     "upper-case references": CLEAN.replace('to = "entrée"', 'to = "ENTRÉE"').replace("2 * rho", "2 * Rho"),
     "backquotes": CLEAN.replace('"back office >', '"`back office` >'),
     "single table": CLEAN.replace("[[arrivals]]", "[arrivals]"),
@@ -77,7 +84,9 @@ def test_variants_give_the_same_model(load, name, caplog):
 def test_code_and_files_use_the_same_words(load):
     model = load(CLEAN)
     assert gpupsi.Model(**tomllib.loads(CLEAN)) == model == pickle.loads(pickle.dumps(model))
-    assert model.queues == ("entrée", "back office") and model.with_parameters({"rho": "1/2"}).parameters == {"rho": 0.5}
+    assert model.queues == ("entrée", "back office") and model.with_parameters({"rho": "1/2"}).parameters == {
+        "rho": 0.5
+    }
 
 
 def test_a_model_is_frozen():
@@ -89,7 +98,14 @@ def test_a_model_is_frozen():
 
 def test_probabilities_may_miss_one_by_rounding():
     routes = [{"from": "a", "to": "b", "probability": chance} for chance in (0.33, 0.56, 0.11)]
-    assert len(gpupsi.Model({"a": {"capacity": 1, "rate": 1}, "b": {"capacity": 1}}, routes=routes)._network.routes) == 3
+    assert (
+        len(
+            gpupsi.Model(
+                {"a": {"capacity": 1, "rate": 1}, "b": {"capacity": 1}}, routes=routes
+            )._network.routes
+        )
+        == 3
+    )
 
 
 GENERATOR = "[[-2, 2], [0, -3]]"
@@ -100,9 +116,17 @@ GENERATOR = "[[-2, 2], [0, -3]]"
     [
         ("capacity = 4", "capacty = 4", "queues.entrée: unknown key 'capacty'. Did you mean 'capacity'?"),
         ("[[routes]]", "[[route]]", "top level: unknown key 'route'. Did you mean 'routes'?"),
-        ('to = "back office"', 'to = "back ofice"', "routes #1.to: no queue is named 'back ofice'. Did you mean 'back office'?"),
+        (
+            'to = "back office"',
+            'to = "back ofice"',
+            "routes #1.to: no queue is named 'back ofice'. Did you mean 'back office'?",
+        ),
         ('"block"', '"blocked"', "routes #1.when_full: unknown option 'blocked'. Did you mean 'block'?"),
-        ("2 * rho", "2 * roh", "arrivals #1.rate: in '2 * roh', column 5: no queue or parameter is named 'roh'"),
+        (
+            "2 * rho",
+            "2 * roh",
+            "arrivals #1.rate: in '2 * roh', column 5: no queue or parameter is named 'roh'",
+        ),
         ("2 * rho", "2 * entrée", "cannot depend on a queue"),
         ("2 * rho", "1 / (rho - rho)", "divides by zero"),
         ("capacity = 4\n", "", "queues.entrée: a queue needs a finite 'capacity'"),
@@ -115,15 +139,27 @@ GENERATOR = "[[-2, 2], [0, -3]]"
         ("rate = 2.0", "rate = inf", "rate: expected a finite number"),
         ("rate = 2.0", "rate = -2", "a rate cannot be negative"),
         ("rate = 2.0", 'rate = "2,5"', "Write decimals with a point"),
-        ("rate = 2.0", "rate = 1/3", "not valid TOML: Expected newline or end of document after a statement (at line 7"),
+        (
+            "rate = 2.0",
+            "rate = 1/3",
+            "not valid TOML: Expected newline or end of document after a statement (at line 7",
+        ),
         ("rate = 2.0", "", "'entrée' serves no one"),
         ("rate = 2.0", "rate = 2\nservers = 1e9", None),
         ("rate = 2.0", 'rate = 2\nyields_to = ["entrée"]', "yields to itself"),
-        ("capacity = 3", "capacity = 3\nservers = 2", "several phase-type servers at one queue are not supported"),
+        (
+            "capacity = 3",
+            "capacity = 3\nservers = 2",
+            "several phase-type servers at one queue are not supported",
+        ),
         ("capacity = 3", "capacity = 3\nrate = 2", "either 'rate' or 'service'"),
         ("capacity = 3", "capacity = 1e6\nabandon = 1", "over 60,000 events"),
         ("probability = 0.25", "probability = 1.01", "a probability lies between 0 and 1"),
-        ("[measures]", '[[routes]]\nfrom = "entrée"\nto = "entrée"\nprobability = 0.76\n[measures]', "routes #2: the routes from 'entrée' have probabilities that sum to 1.01"),
+        (
+            "[measures]",
+            '[[routes]]\nfrom = "entrée"\nto = "entrée"\nprobability = 0.76\n[measures]',
+            "routes #2: the routes from 'entrée' have probabilities that sum to 1.01",
+        ),
         ("partial = false", "negative = true", "cannot block"),
         ("partial = false", 'choose = "index"', "go together"),
         ("partial = false", 'choose = "index"\nindex = [[1, 2]]', "each count below the capacity: 3, not 2"),
@@ -137,7 +173,11 @@ GENERATOR = "[[-2, 2], [0, -3]]"
         (GENERATOR, "[[-2, 2], [3, -3]]", "never ends"),
         (GENERATOR, "[[-2, 2]]", "call for 2 entries"),
         (GENERATOR, GENERATOR + ", mean = 1", "unknown key 'mean'"),
-        (f'"phase-type", initial = [1, 0], generator = {GENERATOR}', '"erlang", phases = 33, mean = 1', "from 1 to 32"),
+        (
+            f'"phase-type", initial = [1, 0], generator = {GENERATOR}',
+            '"erlang", phases = 33, mean = 1',
+            "from 1 to 32",
+        ),
         ("rho = 0.25", 'rho = 0.25\n"entrée" = 1', "a parameter has the same name"),
         ("rho = 0.25", "rho = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
     ],
@@ -181,13 +221,20 @@ def test_missing_files_and_parameters(load, tmp_path):
 
 
 def places(data):
-    for key, value in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
+    for key, value in (
+        data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ()
+    ):
         yield data, key
         yield from places(value)
 
 
 @settings(max_examples=500)
-@given(st.integers(0, 10**6), st.sampled_from([None, True, -1, 0, 0.5, 7, 1e300, 10**400, "", "a", "x", [], [[]], ["a", 1], {}, {"a": {}}]))
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(
+        [None, True, -1, 0, 0.5, 7, 1e300, 10**400, "", "a", "x", [], [[]], ["a", 1], {}, {"a": {}}]
+    ),
+)
 def test_any_value_anywhere_is_taken_or_refused(number, junk):
     data = EVERYTHING.to_dict()
     everywhere = list(places(data))

@@ -34,5 +34,7 @@ def test_a_queue_without_room_is_empty():
 def test_wait_before_service_with_three_servers():
     model, measures = queue(200, rate=4, arrivals=10, servers=3), {"wait": "max(q - 3, 0) / 10"}
     assert gpupsi.solve(model, measures=measures)["wait"] == pytest.approx(0.351124, abs=1e-6)
-    assert covers(gpupsi.estimate(model, 200_000, measures=measures, seed=1, confidence=1 - ALARM)["wait"], 0.351124)
+    assert covers(
+        gpupsi.estimate(model, 200_000, measures=measures, seed=1, confidence=1 - ALARM)["wait"], 0.351124
+    )
     assert gpupsi.solve(model)["q.time"] == pytest.approx(0.351124 + 1 / 4, abs=1e-6)

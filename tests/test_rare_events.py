@@ -13,7 +13,9 @@ from tests.oracle import Oracle
 
 def exactly(model):
     (text,), (states, chances) = model.measures.values(), Oracle(model.to_dict()).steady_state()
-    return chances @ [eval(text, {}, dict(zip(model.queues, state, strict=False))) for state in states.tolist()]
+    return chances @ [
+        eval(text, {}, dict(zip(model.queues, state, strict=False))) for state in states.tolist()
+    ]
 
 
 def test_rare_overflow_with_default_options():
@@ -23,7 +25,9 @@ def test_rare_overflow_with_default_options():
     assert abs(found.value - EXACT["rare_overflow"]["overflow"]) < found.high - found.low
 
 
-@pytest.mark.parametrize("name", ["phase-type service", "shortest of two", "overflow with batches", "overloaded queue empties"])
+@pytest.mark.parametrize(
+    "name", ["phase-type service", "shortest of two", "overflow with batches", "overloaded queue empties"]
+)
 def test_intervals_cover(name):
     """One run's replicates are dealt into 8 runs of 12. experiments/rare_events.py counts whole runs."""
     exact = exactly(RARE[name])
@@ -37,7 +41,15 @@ def test_intervals_cover(name):
 
 @pytest.mark.parametrize("rounds", [1, 3, 20])
 def test_unbiased_at_every_length(rounds):
-    keywords = {"level": "q", "particles": 2, "steps": 2, "ramp": 0, "rounds": rounds, "replicates": 6000, "confidence": 1 - ALARM}
+    keywords = {
+        "level": "q",
+        "particles": 2,
+        "steps": 2,
+        "ramp": 0,
+        "rounds": rounds,
+        "replicates": 6000,
+        "confidence": 1 - ALARM,
+    }
     found = gpupsi.rare_event(queue(5, arrivals=0.6), "q == 5", seed=1, **keywords)
     exact = 0.6**5 / sum(0.6**k for k in range(6))
     assert covers(found, exact) and not covers(found, 1.25 * exact)
@@ -49,7 +61,9 @@ def test_weight_is_conserved():
 
 
 def test_a_poor_level_is_diagnosed():
-    found = gpupsi.rare_event(RARE["slow first server"], level="q2", particles=20, steps=4, rounds=400, replicates=60, seed=1)
+    found = gpupsi.rare_event(
+        RARE["slow first server"], level="q2", particles=20, steps=4, rounds=400, replicates=60, seed=1
+    )
     assert not found.trusted and "Try a level" in repr(found) and found.to_dict()["trusted"] is False
 
 
@@ -68,5 +82,7 @@ def test_diagnosis():
 def test_the_reported_settings_repeat_the_run():
     first = gpupsi.rare_event(queue(12, arrivals=0.3), "q == 12", relative_error=0.3, seed=1)
     settings = {name: getattr(first, name) for name in ("level", "particles", "steps", "ramp", "rounds")}
-    again = gpupsi.rare_event(first.model, "q == 12", replicates=len(first.replicates), seed=1, threads=1, **settings)
+    again = gpupsi.rare_event(
+        first.model, "q == 12", replicates=len(first.replicates), seed=1, threads=1, **settings
+    )
     assert (again.value, again.high) == (first.value, first.high)

@@ -13,8 +13,7 @@ import pytest
 
 import gpupsi
 from gpupsi._driver.sampler import Sampler
-from tests.helpers import EVERYTHING, command, environment, queue, rows, run
-from tests.helpers import LOADED
+from tests.helpers import EVERYTHING, LOADED, command, environment, queue, rows, run
 
 RARE = {"level": "q", "particles": 4, "rounds": 30}
 
@@ -23,7 +22,9 @@ RARE = {"level": "q", "particles": 4, "rounds": 30}
 def drawn(monkeypatch):
     """The indices that get coupled."""
     indices, couple = [], Sampler.couple
-    monkeypatch.setattr(Sampler, "couple", lambda self, stream, size: indices.append(size) or couple(self, stream, size))
+    monkeypatch.setattr(
+        Sampler, "couple", lambda self, stream, size: indices.append(size) or couple(self, stream, size)
+    )
     return indices
 
 
@@ -31,14 +32,19 @@ def test_extending_draws_only_what_is_new(tmp_path, drawn):
     first = gpupsi.sample(EVERYTHING, 700, checkpoint=tmp_path / "a")
     assert np.array_equal(rows(gpupsi.sample(EVERYTHING, 100, checkpoint=tmp_path / "a")), rows(first)[:100])
     longer = gpupsi.sample(EVERYTHING, 1000, checkpoint=tmp_path / "a", backend="numpy")
-    assert sum(drawn) == 1000 and np.array_equal(rows(longer), rows(gpupsi.sample(EVERYTHING, 1000, seed=first.seed)))
+    assert sum(drawn) == 1000 and np.array_equal(
+        rows(longer), rows(gpupsi.sample(EVERYTHING, 1000, seed=first.seed))
+    )
 
 
 @pytest.mark.parametrize("keywords", [{}, {"report": True}, {"antithetic": 2, "window": 5}], ids=str)
 def test_extending_an_estimate(tmp_path, drawn, keywords):
     gpupsi.estimate(EVERYTHING, 778, seed=1, checkpoint=tmp_path, **keywords)
     longer = gpupsi.estimate(EVERYTHING, 2000, checkpoint=tmp_path, **keywords)
-    assert sum(drawn) == 2000 and longer.to_dict() == gpupsi.estimate(EVERYTHING, 2000, seed=1, **keywords).to_dict()
+    assert (
+        sum(drawn) == 2000
+        and longer.to_dict() == gpupsi.estimate(EVERYTHING, 2000, seed=1, **keywords).to_dict()
+    )
     with pytest.raises(gpupsi.GpupsiError, match="holds 2,000 samples already"):
         gpupsi.estimate(EVERYTHING, 10, checkpoint=tmp_path, **keywords)
 
@@ -46,9 +52,15 @@ def test_extending_an_estimate(tmp_path, drawn, keywords):
 def test_extending_a_sweep_and_a_rare_event(tmp_path, drawn):
     gpupsi.sweep(LOADED, {"rho": [0.5, 0.7]}, 100, seed=1, checkpoint=tmp_path / "s")
     longer = gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 300, checkpoint=tmp_path / "s")
-    assert sum(drawn) == 900 and longer.to_dict() == gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 300, seed=1).to_dict()
+    assert (
+        sum(drawn) == 900
+        and longer.to_dict() == gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 300, seed=1).to_dict()
+    )
     gpupsi.rare_event(LOADED, "full", replicates=5, seed=1, checkpoint=tmp_path / "r", **RARE)
-    longer, whole = (gpupsi.rare_event(LOADED, "full", replicates=12, seed=1, checkpoint=at, **RARE) for at in (tmp_path / "r", None))
+    longer, whole = (
+        gpupsi.rare_event(LOADED, "full", replicates=12, seed=1, checkpoint=at, **RARE)
+        for at in (tmp_path / "r", None)
+    )
     assert longer.to_dict() == whole.to_dict() and np.array_equal(longer.history, whole.history)
 
 
@@ -76,7 +88,9 @@ def test_another_run_is_refused_and_the_checkpoint_kept(tmp_path, change, messag
 def test_a_damaged_checkpoint_is_refused(tmp_path, name):
     gpupsi.sample(queue(), 100, seed=1, checkpoint=tmp_path)
     data = (tmp_path / name).read_bytes()
-    (tmp_path / name).write_bytes(data.replace(b'"done": 100', b'"done": 101')[: None if name == "state.json" else -3])
+    (tmp_path / name).write_bytes(
+        data.replace(b'"done": 100', b'"done": 101')[: None if name == "state.json" else -3]
+    )
     with pytest.raises(gpupsi.GpupsiError, match="damaged"):
         gpupsi.sample(queue(), 200, checkpoint=tmp_path)
 
@@ -122,17 +136,40 @@ def test_killed_at_random_moments_and_resumed(tmp_path, arguments):
         kills += process.wait() == -signal.SIGKILL
         assert result() == expected  # the earlier result is never lost
     output.unlink()
-    assert kills and run(*arguments, "--checkpoint", "saved", cwd=tmp_path).returncode == 0 and result() == expected
+    assert (
+        kills
+        and run(*arguments, "--checkpoint", "saved", cwd=tmp_path).returncode == 0
+        and result() == expected
+    )
     assert not [path for path in tmp_path.glob(".*.partial") if path.stat().st_size]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npz"])
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, suffix):
     """A limit on file size makes writes fail as a full disk does, and needs no privileges."""
-    arguments = "sample", "negative_customers", "-n", "5e5", "--seed", 1, "-o", f"s.{suffix}", "--checkpoint", "saved"
+    arguments = (
+        "sample",
+        "negative_customers",
+        "-n",
+        "5e5",
+        "--seed",
+        1,
+        "-o",
+        f"s.{suffix}",
+        "--checkpoint",
+        "saved",
+    )
     expected = gpupsi.sample(gpupsi.load("negative_customers"), 500_000, seed=1)
-    done = run(*arguments, cwd=tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2_500_000,) * 2))
-    assert done.returncode == 1 and done.stderr.startswith("gpupsi: error: cannot write") and "Traceback" not in done.stderr
+    done = run(
+        *arguments,
+        cwd=tmp_path,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2_500_000,) * 2),
+    )
+    assert (
+        done.returncode == 1
+        and done.stderr.startswith("gpupsi: error: cannot write")
+        and "Traceback" not in done.stderr
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
     assert 0 < json.loads((tmp_path / "saved" / "state.json").read_text())["state"]["done"] < 500_000
     assert run(*arguments, cwd=tmp_path).returncode == 0
@@ -141,7 +178,13 @@ def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, suffix):
 
 def test_output_to_a_full_device_is_a_clear_error():
     with open("/dev/full", "w") as full:
-        done = subprocess.run(command("estimate", "fork_join"), stdout=full, stderr=subprocess.PIPE, text=True, env=environment())
+        done = subprocess.run(
+            command("estimate", "fork_join"),
+            stdout=full,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment(),
+        )
     assert done.returncode == 1 and done.stderr == "gpupsi: error: [Errno 28] No space left on device.\n"
 
 
@@ -164,7 +207,13 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize("arguments", ["envelopes cpu", "split cpu", "envelopes numpy"])
 def test_ctrl_c_stops_the_kernels(arguments):
-    done = subprocess.run([sys.executable, "-c", ENDLESS, *arguments.split()], capture_output=True, text=True, env=environment(), timeout=60)
+    done = subprocess.run(
+        [sys.executable, "-c", ENDLESS, *arguments.split()],
+        capture_output=True,
+        text=True,
+        env=environment(),
+        timeout=60,
+    )
     assert (done.stdout, done.stderr) == ("answered\n", "")
 
 
@@ -173,11 +222,19 @@ def test_ctrl_c_keeps_a_gap_free_run(tmp_path):
         command("sample", "phase_network", "-n", "1e10", "-o", "s.csv", "--checkpoint", "saved"),
         cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )  # fmt: skip
-    while process.poll() is None and not any(path.stat().st_size > 10**5 for path in tmp_path.glob(".s.csv.*")):
+    while process.poll() is None and not any(
+        path.stat().st_size > 10**5 for path in tmp_path.glob(".s.csv.*")
+    ):
         time.sleep(0.05)
     process.send_signal(signal.SIGINT)
-    assert process.communicate(timeout=60)[1] == "gpupsi: interrupted. Repeat the command to resume.\n" and process.returncode == 130
-    done, model = json.loads((tmp_path / "saved" / "state.json").read_text())["state"]["done"], gpupsi.load("phase_network")
+    assert (
+        process.communicate(timeout=60)[1] == "gpupsi: interrupted. Repeat the command to resume.\n"
+        and process.returncode == 130
+    )
+    done, model = (
+        json.loads((tmp_path / "saved" / "state.json").read_text())["state"]["done"],
+        gpupsi.load("phase_network"),
+    )
     kept = gpupsi.sample(model, done, checkpoint=tmp_path / "saved")
     assert np.array_equal(rows(kept), rows(gpupsi.sample(model, done, seed=kept.seed)))
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]

@@ -21,7 +21,10 @@ def test_the_transient_law():
 
 
 def test_backends_agree_and_the_start_is_kept():
-    compiled, plain = (gpupsi.simulate(EVERYTHING, [3, 2, 0, 1, 2], events=501, seed=1, backend=name) for name in ("cpu", "numpy"))
+    compiled, plain = (
+        gpupsi.simulate(EVERYTHING, [3, 2, 0, 1, 2], events=501, seed=1, backend=name)
+        for name in ("cpu", "numpy")
+    )
     assert compiled.counts.shape == (502, 5) and compiled.counts[0].tolist() == [3, 2, 0, 1, 2]
     assert compiled.to_pandas().equals(plain.to_pandas())
 

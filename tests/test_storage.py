@@ -27,7 +27,11 @@ def test_round_trip(tmp_path, suffix, model, keywords):
     keywords, path = keywords | {"seed": 2**64 - 1, "start": 2**40}, tmp_path / f"s.{suffix}"
     assert gpupsi.write_samples(model, 300, path, **keywords) == 2**64 - 1
     stored, drawn = gpupsi.read_samples(path), gpupsi.sample(model, 300, **keywords)
-    assert stored.to_pandas().equals(drawn.to_pandas()) and (stored.seed, stored.start, len(stored)) == (2**64 - 1, 2**40, 300)
+    assert stored.to_pandas().equals(drawn.to_pandas()) and (stored.seed, stored.start, len(stored)) == (
+        2**64 - 1,
+        2**40,
+        300,
+    )
     assert (stored._header["format"], stored._header["stream"]) == (1, 1)
     assert model is CHAIN or stored.model == model
     assert [each.name for each in tmp_path.iterdir() if each.name.startswith(".")] == []
@@ -40,20 +44,32 @@ def test_other_tools_read_the_files(tmp_path):
     with np.load(tmp_path / "s.npz") as stored:
         assert np.array_equal(stored["counts"], samples.counts) and tuple(stored["queues"]) == samples.queues
     for frame in pd.read_csv(tmp_path / "s.csv"), pd.read_parquet(tmp_path / "s.parquet"):
-        assert list(frame) == [*"abcde", "b.phase", "c.phase"] and np.array_equal(frame.fillna(-1), rows(samples))
+        assert list(frame) == [*"abcde", "b.phase", "c.phase"] and np.array_equal(
+            frame.fillna(-1), rows(samples)
+        )
         assert np.array_equal(frame["b.phase"].isna(), frame["b"] == 0)
 
 
 def test_batches_are_the_samples_in_order():
     batches = list(gpupsi.sample_batches(queue(), 400_000, seed=1, start=7))
-    assert len(batches) > 2 and [batch.start for batch in batches] == np.cumsum([7, *map(len, batches[:-1])]).tolist()
-    assert np.array_equal(np.concatenate([batch.counts for batch in batches]), gpupsi.sample(queue(), 400_000, seed=1, start=7).counts)
+    assert (
+        len(batches) > 2
+        and [batch.start for batch in batches] == np.cumsum([7, *map(len, batches[:-1])]).tolist()
+    )
+    assert np.array_equal(
+        np.concatenate([batch.counts for batch in batches]),
+        gpupsi.sample(queue(), 400_000, seed=1, start=7).counts,
+    )
     assert len(next(gpupsi.sample_batches(queue(), 10**15))) < 10**6
 
 
 def test_a_users_text_stays_text(tmp_path):
     names = ["=SUM(A1)", 'a,"b"', "*/ #include <x>", "$\\frac$", "<b>&"]
-    model = gpupsi.Model({name: {"capacity": 2, "rate": 1} for name in names}, arrivals=[{"rate": 1, "to": names}], measures={"@<i>$\\x$": "`=SUM(A1)`"})
+    model = gpupsi.Model(
+        {name: {"capacity": 2, "rate": 1} for name in names},
+        arrivals=[{"rate": 1, "to": names}],
+        measures={"@<i>$\\x$": "`=SUM(A1)`"},
+    )
     samples, estimates = gpupsi.sample(model, 9, seed=1), gpupsi.estimate(model, 9, seed=1)
     samples.save(tmp_path / "s.csv")
     assert next(csv.reader((tmp_path / "s.csv").read_text().splitlines())) == ["'=SUM(A1)", *names[1:]]
@@ -101,7 +117,10 @@ def test_a_failed_run_keeps_the_old_file(tmp_path, suffix):
     assert {each: each.read_bytes() for each in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize(("name", "message"), [("no/s.csv", "cannot write"), ("folder.npz", "is a folder"), ("s.xlsx", "End the name")])
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("no/s.csv", "cannot write"), ("folder.npz", "is a folder"), ("s.xlsx", "End the name")],
+)
 def test_a_bad_destination_is_reported_before_the_work(tmp_path, name, message):
     (tmp_path / "folder.npz").mkdir()
     with pytest.raises(gpupsi.GpupsiError, match=message):  # the work would end in another error
@@ -128,10 +147,14 @@ def test_samples_of_format_1_open(suffix):
 def test_checkpoints_of_format_1_resume(tmp_path):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     model = gpupsi.load("phase_network")
-    assert np.array_equal(rows(gpupsi.sample(model, 30, checkpoint=tmp_path / "sample")), rows(gpupsi.sample(model, 30, seed=1)))
+    assert np.array_equal(
+        rows(gpupsi.sample(model, 30, checkpoint=tmp_path / "sample")), rows(gpupsi.sample(model, 30, seed=1))
+    )
     for name, report in ("estimate", False), ("report", True):
         resumed = gpupsi.estimate(model, 30, report=report, checkpoint=tmp_path / name)
         assert dict(resumed) == dict(gpupsi.estimate(model, 30, report=report, seed=1))
     keywords = {"level": "q1", "steps": 4, "particles": 2, "rounds": 10, "replicates": 4}
     resumed = gpupsi.rare_event(model, "q1 == 6", checkpoint=tmp_path / "rare", **keywords)
-    assert np.array_equal(resumed.replicates, gpupsi.rare_event(model, "q1 == 6", seed=1, **keywords).replicates)
+    assert np.array_equal(
+        resumed.replicates, gpupsi.rare_event(model, "q1 == 6", seed=1, **keywords).replicates
+    )

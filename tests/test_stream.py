@@ -21,9 +21,20 @@ from tests.helpers import ALARM, EVERYTHING, rows
 PUBLISHED = [
     ([0] * 4, 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
     ([0xFFFFFFFF] * 4, 2**64 - 1, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
-    ([0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344], 0x299F31D0A4093822, [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1]),
+    (
+        [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+        0x299F31D0A4093822,
+        [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
+    ),
 ]
-FROZEN_NETWORK = [[0, 0, 0, 1, 0, -1, -1], [0, 1, 0, 0, 0, 0, -1], [0, 0, 0, 0, 1, -1, -1], [1, 0, 0, 0, 0, -1, -1], [0, 1, 1, 0, 1, 0, 1], [1, 0, 0, 0, 0, -1, -1]]
+FROZEN_NETWORK = [
+    [0, 0, 0, 1, 0, -1, -1],
+    [0, 1, 0, 0, 0, 0, -1],
+    [0, 0, 0, 0, 1, -1, -1],
+    [1, 0, 0, 0, 0, -1, -1],
+    [0, 1, 1, 0, 1, 0, 1],
+    [1, 0, 0, 0, 0, -1, -1],
+]
 FROZEN_CHAIN = [0, 0, 0, 0, 2, 0, 2, 2, 2, 0, 0, 2, 0, 1, 1, 2]
 
 
@@ -50,7 +61,11 @@ def test_events_are_the_inverse_cdf_of_a_64_bit_uniform():
 def counters(rates):
     """Each event adds to a counter of its own."""
     queues = {f"n{k}": {"capacity": 10**9} for k in range(len(rates))}
-    return lower(gpupsi.Model(queues, arrivals=[{"rate": rate, "to": name} for rate, name in zip(rates, queues, strict=True)])._network)
+    return lower(
+        gpupsi.Model(
+            queues, arrivals=[{"rate": rate, "to": name} for rate, name in zip(rates, queues, strict=True)]
+        )._network
+    )
 
 
 def counted(system, backend, width, begin, end, tuning=None):
@@ -70,7 +85,14 @@ def test_an_event_of_probability_1e_7_has_its_rate():
 
 @pytest.mark.parametrize(
     "rates",
-    [[0, 1, 0, 0, 2, 0], [1, *[3e-6] * 5, 1], [1, *[1e-5] * 40, 1], np.arange(120.0), np.arange(200.0), np.arange(300.0) ** 4],
+    [
+        [0, 1, 0, 0, 2, 0],
+        [1, *[3e-6] * 5, 1],
+        [1, *[1e-5] * 40, 1],
+        np.arange(120.0),
+        np.arange(200.0),
+        np.arange(300.0) ** 4,
+    ],
     ids=["zeros", "tiny", "crowded", "120", "200", "300"],
 )
 @pytest.mark.parametrize("far", [0, 2**35 + 4], ids=["near", "past 2^32 blocks"])
@@ -84,4 +106,9 @@ def test_kernels_draw_the_same_events(backend, rates, far):
 def test_samples_of_stream_version_1_are_frozen():
     assert _version.STREAM_VERSION == 1
     assert rows(gpupsi.sample(EVERYTHING, 6, seed=2026, start=2**33)).tolist() == FROZEN_NETWORK
-    assert gpupsi.sample(gpupsi.Chain([[0.5, 0.3, 0.2], [0.1, 0, 0.9], [1, 0, 0]]), 16, seed=2026).states.tolist() == FROZEN_CHAIN
+    assert (
+        gpupsi.sample(
+            gpupsi.Chain([[0.5, 0.3, 0.2], [0.1, 0, 0.9], [1, 0, 0]]), 16, seed=2026
+        ).states.tolist()
+        == FROZEN_CHAIN
+    )

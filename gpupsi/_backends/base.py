@@ -123,7 +123,14 @@ class Backend(ABC):
 
     @abstractmethod
     def advance(
-        self, boxes: Buffer, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+        self,
+        boxes: Buffer,
+        slots: Slots,
+        stream: Stream,
+        begin: int,
+        end: int,
+        fresh: bool,
+        spans: Array | None = None,
     ) -> None:
         """Apply the events from time `begin` up to `end`, to the whole state space if `fresh`.
         `spans`, an array [begin or end, item], narrows the time for each listed slot."""
@@ -133,7 +140,9 @@ class Backend(ABC):
         """The slots whose box holds several states."""
 
     @abstractmethod
-    def evaluate(self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool) -> Slots:
+    def evaluate(
+        self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
+    ) -> Slots:
         """Write bounds to values[side, measure, slot]. If `listing`, return the slots not yet settled."""
 
     @abstractmethod

@@ -68,11 +68,23 @@ class ChainCoupler:
         states = self.tables.states
         if self._library is None:
             size = max(1, 2**20 // states)
-            return np.concatenate([self._follow(stream, slots[at : at + size], horizon) for at in range(0, len(slots), size)])
+            return np.concatenate(
+                [self._follow(stream, slots[at : at + size], horizon) for at in range(0, len(slots), size)]
+            )
         result = np.empty(len(slots), np.int32)
         items = slots.astype(np.uint32), len(slots), stream.seed, stream.first, horizon
         scratch = np.empty(states, np.uint32), np.zeros(states // 64 + 1, np.uint64)
-        call(self._library, "couple", result, *items, states, *self.tables, self.labels, *scratch, self.stop.flag)
+        call(
+            self._library,
+            "couple",
+            result,
+            *items,
+            states,
+            *self.tables,
+            self.labels,
+            *scratch,
+            self.stop.flag,
+        )
         self.stop.check()
         return result
 
@@ -90,4 +102,6 @@ class ChainCoupler:
             state = np.where((a << 32 | b) * size < entry["keep"], entry["own"], entry["alias"])
             owner, state = np.divmod(np.unique(owner * states + state), states)
         firsts, labels = np.flatnonzero(np.diff(owner, prepend=-1)), self.labels[state]
-        return np.where(np.minimum.reduceat(labels, firsts) == np.maximum.reduceat(labels, firsts), state[firsts], -1)
+        return np.where(
+            np.minimum.reduceat(labels, firsts) == np.maximum.reduceat(labels, firsts), state[firsts], -1
+        )

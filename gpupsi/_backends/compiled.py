@@ -21,7 +21,9 @@ _LIMBS, _RUN = 68, 64  # as in kernels/sums.h
 
 def service_source(bits: int) -> str:
     """The kernels that do not depend on the model."""
-    return assemble("portable.h", f"typedef u{bits} Word;\n", "philox.h", "boxes.h", "measures.h", "sums.h", "resample.h")
+    return assemble(
+        "portable.h", f"typedef u{bits} Word;\n", "philox.h", "boxes.h", "measures.h", "sums.h", "resample.h"
+    )
 
 
 @lru_cache(maxsize=8)
@@ -50,13 +52,35 @@ class Compiled(Backend):
     def model_arguments(self, data: Array) -> tuple[Any, ...]:
         cuts, count, guide = stream_tables(self.system)
         tops, tables = self.system.tops.astype(self.word), envelopes(self.system).tables.astype(self.word)
-        return self.upload(tops), self.upload(cuts), count, self.upload(guide), self.upload(data), self.upload(tables)
+        return (
+            self.upload(tops),
+            self.upload(cuts),
+            count,
+            self.upload(guide),
+            self.upload(data),
+            self.upload(tables),
+        )
 
     def advance_arguments(
-        self, boxes: Buffer, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Buffer | None
+        self,
+        boxes: Buffer,
+        slots: Slots,
+        stream: Stream,
+        begin: int,
+        end: int,
+        fresh: bool,
+        spans: Buffer | None,
     ) -> tuple[Any, ...]:
         narrowing = (self._nothing[1], 0) if spans is None else (spans, 1)
-        return *self._view(boxes, slots), slots.size, *stream_arguments(stream), begin, end, *narrowing, int(fresh)
+        return (
+            *self._view(boxes, slots),
+            slots.size,
+            *stream_arguments(stream),
+            begin,
+            end,
+            *narrowing,
+            int(fresh),
+        )
 
     def _view(self, boxes: Buffer, slots: Slots) -> tuple[Any, ...]:
         listed = slots.listed is not None
@@ -65,13 +89,17 @@ class Compiled(Backend):
     def _list(self, kernel: str, boxes: Buffer, slots: Slots, room: int, *arguments: Any) -> Slots:
         pending, count = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
         layout = len(self.system.components), self.system.intervals
-        self.launch(kernel, slots.size, *self._view(boxes, slots), slots.size, *layout, *arguments, pending, count)
+        self.launch(
+            kernel, slots.size, *self._view(boxes, slots), slots.size, *layout, *arguments, pending, count
+        )
         return Slots(int(self.download(count)[0]) if room else 0, pending)
 
     def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
         return self._list("uncoupled", boxes, slots, slots.size)
 
-    def evaluate(self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool) -> Slots:
+    def evaluate(
+        self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
+    ) -> Slots:
         if id(codes) not in self._programs:  # the entry keeps `codes` alive, so its id is not reused
             program = [pair for row, code in enumerate(codes) for pair in (*code, (Op.STORE, row))]
             self._programs[id(codes)] = codes, self.upload(np.array(program, np.float64))
@@ -92,13 +120,20 @@ class Compiled(Backend):
 
     def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:
         size, components = to_slots.size, to.shape[1]
-        self.launch("copy_boxes", size, *self._view(to, to_slots), size, *self._view(source, source_slots), components)
+        self.launch(
+            "copy_boxes", size, *self._view(to, to_slots), size, *self._view(source, source_slots), components
+        )
 
     def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
         shape, width = (ensemble.replicates, ensemble.bins, ensemble.each), ensemble.weights.size
-        parents, scratch = self.empty((width,), np.uint32), self.empty((3 * shape[0] * shape[1] + 2 * width,), np.float64)
+        parents, scratch = (
+            self.empty((width,), np.uint32),
+            self.empty((3 * shape[0] * shape[1] + 2 * width,), np.float64),
+        )
         timing = *stream_arguments(stream)[:2], round_, ensemble.scores.shape[1]
-        self.launch("resample", shape[0], values, *shape, *timing, ensemble.weights, parents, scratch, ensemble.scores)
+        self.launch(
+            "resample", shape[0], values, *shape, *timing, ensemble.weights, parents, scratch, ensemble.scores
+        )
         return Slots(width, parents)
 
 

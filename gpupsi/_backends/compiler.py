@@ -23,7 +23,16 @@ from gpupsi._errors import BackendError, notice
 ADVICE = "install g++ or clang++, or run: pip install ziglang"
 
 # Contraction is off so that every backend rounds a measure alike.
-_FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-fPIC", "-fno-exceptions", "-fno-rtti", "-fno-stack-protector", "-w")
+_FLAGS = (
+    "-std=c++17",
+    "-O2",
+    "-ftree-vectorize",
+    "-fPIC",
+    "-fno-exceptions",
+    "-fno-rtti",
+    "-fno-stack-protector",
+    "-w",
+)
 _FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
 
 

@@ -35,7 +35,9 @@ class _Kernels(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _lanes(system: System, compiler: Compiler, bits: int) -> lanes.Lanes:
-    blend_cost = None if bits > 8 or "__SSSE3__" not in compiler.macros else 1 if compiler.vector_bytes == 64 else 2
+    blend_cost = (
+        None if bits > 8 or "__SSSE3__" not in compiler.macros else 1 if compiler.vector_bytes == 64 else 2
+    )
     return lanes.render_lanes(system, 8 * compiler.vector_bytes // bits, blend_cost)
 
 
@@ -45,7 +47,9 @@ def choose_loop(system: System, compiler: Compiler, bits: int) -> str:
         return "table"
     shapes, operations = merged_envelopes(system), _lanes(system, compiler, bits).operations
     costs = {program: (program.one_side() or program).cost for program in shapes.groups}
-    typical = (statistics.mean(costs[step.program] for step in shapes.steps) + statistics.mean(costs.values())) / 2
+    typical = (
+        statistics.mean(costs[step.program] for step in shapes.steps) + statistics.mean(costs.values())
+    ) / 2
     # In nanoseconds, roughly, as measured on one machine. Only their ratio matters.
     on_lanes = operations * (0.4 if compiler.vector_bytes == 64 else 0.3) * bits / 8 / compiler.vector_bytes
     on_table = 0.4 * typical + (4 if len(costs) > 1 else 0)
@@ -59,7 +63,9 @@ def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels
     else:
         code, data = render_table(merged_envelopes(system), "envelopes", paired_bits=max(bits, 16))
     events = len(system.events)
-    sizes = preamble(system, bits, GUIDE_BITS=guides.guide_bits(events), BYTE_GUIDE_BITS=guides.byte_guide_bits(events))
+    sizes = preamble(
+        system, bits, GUIDE_BITS=guides.guide_bits(events), BYTE_GUIDE_BITS=guides.byte_guide_bits(events)
+    )
     common = "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", "draw_vector.h"
     sources = assemble(*common, code, f"{loop}.h", "advance.cpp"), service_source(bits)
     with ThreadPoolExecutor(2) as pool:
@@ -78,7 +84,9 @@ class Cpu(Compiled):
             self._kernels = _build(system, compiler, self.bits, self.loop)
         components = len(system.components)
         self.granule = compiler.vector_bytes if self.loop == "lanes" else 16
-        self.largest = max(64, min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))) // 64 * 64 - 64
+        self.largest = (
+            max(64, min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))) // 64 * 64 - 64
+        )
         self.largest = max(self.largest, 64)  # not a power of two, lest every row fall in the same cache set
         self.follower = CpuFollower(system, stop, compiler, self.bits)
         cuts, count, _ = stream_tables(system)
@@ -90,7 +98,14 @@ class Cpu(Compiled):
         call(self._kernels.service, kernel, *arguments)
 
     def advance(
-        self, boxes: Array, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+        self,
+        boxes: Array,
+        slots: Slots,
+        stream: Stream,
+        begin: int,
+        end: int,
+        fresh: bool,
+        spans: Array | None = None,
     ) -> None:
         spans = None if spans is None else self.upload(spans.clip(begin, end))
         arguments = self.advance_arguments(boxes, slots, stream, begin, end, fresh, spans)

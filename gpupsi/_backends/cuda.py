@@ -40,7 +40,9 @@ class Cuda(Compiled):
         with self._on_device():
             attributes, (free, _) = self._device.attributes, self._device.mem_info
             self.layout = lay_out(system, self.bits, attributes, force_global=tuning.loop == "global")
-            self._advance = self._cupy.RawModule(code=self.layout.source, options=NVRTC_OPTIONS).get_function("advance")
+            self._advance = self._cupy.RawModule(code=self.layout.source, options=NVRTC_OPTIONS).get_function(
+                "advance"
+            )
             if self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
                 self._advance.max_dynamic_shared_size_bytes = self.layout.shared_bytes
             self._service = self._cupy.RawModule(code=service_source(self.bits), options=NVRTC_OPTIONS)
@@ -52,7 +54,9 @@ class Cuda(Compiled):
         sample_bytes = 2 * len(system.components) * self.word.itemsize + 64
         self.largest = max(1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes))
         compiler = find_compiler()
-        self.follower: Follower = CpuFollower(system, stop, compiler, self.bits) if compiler else Reference(system, stop)
+        self.follower: Follower = (
+            CpuFollower(system, stop, compiler, self.bits) if compiler else Reference(system, stop)
+        )
         if (self._cupy, device, self.layout.source) not in _checked:
             if not agrees_with_reference(self):
                 raise BackendError(
@@ -68,8 +72,14 @@ class Cuda(Compiled):
         try:
             with self._device:
                 yield
-        except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError, cuda.compiler.CompileException) as error:
-            raise BackendError(f"GPU {self._device.id} failed: {error}. The cpu backend gives the same samples.") from error
+        except (
+            cuda.runtime.CUDARuntimeError,
+            cuda.driver.CUDADriverError,
+            cuda.compiler.CompileException,
+        ) as error:
+            raise BackendError(
+                f"GPU {self._device.id} failed: {error}. The cpu backend gives the same samples."
+            ) from error
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
         with self._on_device():
@@ -95,7 +105,14 @@ class Cuda(Compiled):
                 self._kernels[kernel]((-(-items // _SERVICE_BLOCK),), (_SERVICE_BLOCK,), _typed(arguments))
 
     def advance(
-        self, boxes: Buffer, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+        self,
+        boxes: Buffer,
+        slots: Slots,
+        stream: Stream,
+        begin: int,
+        end: int,
+        fresh: bool,
+        spans: Array | None = None,
     ) -> None:
         on_device = None if spans is None else self.upload(spans)
         # Speed depends on how full the device is, so each order of batch size learns its own segment.
@@ -104,10 +121,14 @@ class Cuda(Compiled):
         while slots.size and (begin < end or fresh):
             steps = self._steps.get(order, first_guess)
             until = min(end, (begin + max(int(steps), 8)) // 8 * 8)
-            arguments = _typed((*self.advance_arguments(boxes, slots, stream, begin, until, fresh, on_device), *self._model))
+            arguments = _typed(
+                (*self.advance_arguments(boxes, slots, stream, begin, until, fresh, on_device), *self._model)
+            )
             started = time.perf_counter()
             with self._on_device():
-                self._advance((-(-slots.size // block),), (block,), arguments, shared_mem=self.layout.shared_bytes)
+                self._advance(
+                    (-(-slots.size // block),), (block,), arguments, shared_mem=self.layout.shared_bytes
+                )
                 self._device.synchronize()
             if spans is None:  # with spans, most threads may have had nothing to do
                 could = (until - begin) * _LAUNCH_SECONDS / max(time.perf_counter() - started, 1e-6)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 # Contraction is off so that every backend rounds a measure alike.
 NVRTC_OPTIONS = ("--std=c++17", "--fmad=false")
 
-_EXTRAS = "install gpupsi's 'cuda13' extra, or 'cuda12' for a driver older than 580 or a card older than Turing"
+_EXTRAS = (
+    "install gpupsi's 'cuda13' extra, or 'cuda12' for a driver older than 580 or a card older than Turing"
+)
 _NO_DRIVER = "no NVIDIA driver was found (nvidia-smi should list the card)"
 _surveys: dict[ModuleType, "Survey"] = {}
 
@@ -39,7 +41,9 @@ def survey() -> Survey:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        return Survey(missing=f"CuPy cannot be imported: {_line(error)} ({_EXTRAS})", has_driver=_driver_loads())
+        return Survey(
+            missing=f"CuPy cannot be imported: {_line(error)} ({_EXTRAS})", has_driver=_driver_loads()
+        )
     if cupy not in _surveys:
         _surveys[cupy] = _ask(cupy)
     return _surveys[cupy]
@@ -62,14 +66,18 @@ def _ask(cupy: ModuleType) -> Survey:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         if "NoDevice" not in str(error):
-            too_old = f"the NVIDIA driver does not work with this CuPy: {_line(error)} (update it, or {_EXTRAS})"
+            too_old = (
+                f"the NVIDIA driver does not work with this CuPy: {_line(error)} (update it, or {_EXTRAS})"
+            )
             return Survey(missing=too_old if _driver_loads() else _NO_DRIVER, has_driver=_driver_loads())
         count = 0
     gpus, missing = [], "the driver shows no GPU (check CUDA_VISIBLE_DEVICES)"
     for number in range(count):
         try:
             with cupy.cuda.Device(number) as device:
-                cupy.RawModule(code='extern "C" __global__ void probe() {}', options=NVRTC_OPTIONS).get_function("probe")
+                cupy.RawModule(
+                    code='extern "C" __global__ void probe() {}', options=NVRTC_OPTIONS
+                ).get_function("probe")
                 name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
                 gpus.append(Gpu(number, name, device.compute_capability, device.mem_info[1]))
         except Exception as error:  # CuPy has no common base for a missing NVRTC, a busy card and an old one

@@ -31,9 +31,14 @@ class _Kernels(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _build(system: System, compiler: Compiler, bits: int) -> _Kernels:
-    boxes, states = render_table(envelopes(system), "envelopes"), render_table(transitions(system), "transitions")
+    boxes, states = (
+        render_table(envelopes(system), "envelopes"),
+        render_table(transitions(system), "transitions"),
+    )
     sizes = preamble(system, bits, GUIDE_BITS=guide_bits(len(system.events)), INTERVALS=system.intervals)
-    source = assemble("portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", boxes.code, states.code, "split.cpp")
+    source = assemble(
+        "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", boxes.code, states.code, "split.cpp"
+    )
     tables = envelopes(system).tables.astype(f"uint{bits}")
     return _Kernels(compiler.library(source), boxes.records, states.records, tables)
 

@@ -33,7 +33,9 @@ class Interpreter:
             self._shape_of[events], self._place_of[events] = number, range(len(events))
             steps = [shapes.steps[event] for event in events]
             components = np.array([step.components for step in steps], np.int64).T
-            self._shapes.append((program, components, np.array([step.constants for step in steps], np.int64).T))
+            self._shapes.append(
+                (program, components, np.array([step.constants for step in steps], np.int64).T)
+            )
 
     def step(self, boxes: Array, events: Array) -> None:
         """Apply one event to each box, in place; -1 is none."""

@@ -37,7 +37,11 @@ class Place(NamedTuple):
         return Cpu(system, stop, tuning, self.compiler) if self.compiler else Reference(system, stop)
 
     def follower(self, system: System, stop: Stop) -> Follower:
-        return CpuFollower(system, stop, self.compiler, word_bits(system)) if self.compiler else Reference(system, stop)
+        return (
+            CpuFollower(system, stop, self.compiler, word_bits(system))
+            if self.compiler
+            else Reference(system, stop)
+        )
 
 
 def cores() -> int:
@@ -54,13 +58,17 @@ def choose_places(backend: str, threads: int | None, device: Device, cpu_only: b
     if wants_gpu and cpu_only:
         raise BackendError("this runs on the CPU only. Leave the backend on 'auto' and name no device.")
     if wants_gpu and backend in ("cpu", "numpy"):
-        raise BackendError(f"a device is a GPU, which the {backend} backend does not use. Drop one of the two.")
+        raise BackendError(
+            f"a device is a GPU, which the {backend} backend does not use. Drop one of the two."
+        )
     if backend in ("auto", "cuda") and not cpu_only:
         found = survey()
         if found.gpus:
             return [Place("cuda", number) for number in _devices(device, [gpu.number for gpu in found.gpus])]
         if wants_gpu:
-            raise BackendError(f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples.")
+            raise BackendError(
+                f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples."
+            )
         if found.has_driver:
             _say_once(f"using the CPU, as {found.missing}.")
     if backend != "numpy":
@@ -68,7 +76,9 @@ def choose_places(backend: str, threads: int | None, device: Device, cpu_only: b
             return [Place("cpu", compiler=compiler)] * (threads or cores())
         if backend == "cpu":
             raise BackendError(f"the cpu backend needs a C++ compiler, and none was found: {ADVICE}")
-        _say_once(f"no C++ compiler was found, so this runs on the slow numpy backend. For the fast one, {ADVICE}")
+        _say_once(
+            f"no C++ compiler was found, so this runs on the slow numpy backend. For the fast one, {ADVICE}"
+        )
     return [Place("numpy")]  # more threads would only queue for the GIL
 
 

@@ -34,7 +34,9 @@ class Reference(Backend):
     def _events(self, stream: Stream, slots: Array, begin: int, end: int) -> Iterator[tuple[int, Array]]:
         chunk = max(8, min(2**18 // max(len(slots), 1), 1024))
         for start in range(begin, end, chunk):
-            for time, events in enumerate(streams.events(self._cuts, stream, slots, start, min(start + chunk, end)), start):
+            for time, events in enumerate(
+                streams.events(self._cuts, stream, slots, start, min(start + chunk, end)), start
+            ):
                 self.stop.check()
                 yield time, events
 
@@ -44,7 +46,14 @@ class Reference(Backend):
         return boxes
 
     def advance(
-        self, boxes: Array, slots: Slots, stream: Stream, begin: int, end: int, fresh: bool, spans: Array | None = None
+        self,
+        boxes: Array,
+        slots: Slots,
+        stream: Stream,
+        begin: int,
+        end: int,
+        fresh: bool,
+        spans: Array | None = None,
     ) -> None:
         numbers = self.numbers_of(slots)
         part = self._whole(slots.size) if fresh else boxes[:, :, numbers]
@@ -58,7 +67,9 @@ class Reference(Backend):
         numbers = self.numbers_of(slots)
         return self.slots_of(numbers[self.system.box_sizes(boxes[:, :, numbers]) > 1])
 
-    def evaluate(self, boxes: Array, slots: Slots, codes: Sequence[Code], values: Array, listing: bool) -> Slots:
+    def evaluate(
+        self, boxes: Array, slots: Slots, codes: Sequence[Code], values: Array, listing: bool
+    ) -> Slots:
         numbers = self.numbers_of(slots)
         part = boxes[:, :, numbers]
         for row, code in enumerate(codes):
@@ -103,7 +114,9 @@ class Reference(Backend):
     def split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
         size = max(1, _MOST_CELLS // len(self.system.components) // min(limit, self.system.size))
         parts = [slice(at, at + size) for at in range(0, len(slots), size)]
-        return np.concatenate([self._split(stream, slots[at], horizons[at], limit, effort) for at in parts], axis=2)
+        return np.concatenate(
+            [self._split(stream, slots[at], horizons[at], limit, effort) for at in parts], axis=2
+        )
 
     def _split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
         """A trajectory is a box of one state, so envelopes and trajectories advance side by side."""
@@ -144,6 +157,9 @@ class Reference(Backend):
 def exact_sums(values: Array) -> Sums:
     defined = np.abs(values) < 10**152.5
     distinct, counts = np.unique(values[defined], return_counts=True)
-    terms = [(int(Fraction(value) * UNIT), count) for value, count in zip(distinct.tolist(), counts.tolist(), strict=True)]
+    terms = [
+        (int(Fraction(value) * UNIT), count)
+        for value, count in zip(distinct.tolist(), counts.tolist(), strict=True)
+    ]
     squares = sum(value * value * count for value, count in terms) // UNIT
     return Sums(sum(value * count for value, count in terms), squares, int((~defined).sum()))

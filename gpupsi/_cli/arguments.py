@@ -47,9 +47,13 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, summary: str) -> argparse.ArgumentParser:
+def _command(
+    commands: "argparse._SubParsersAction[_Parser]", name: str, summary: str
+) -> argparse.ArgumentParser:
     # Abbreviated flags are off: a later flag could make one ambiguous.
-    parser = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+    parser = commands.add_parser(
+        name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+    )
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     if name == "info":
         return parser
@@ -58,7 +62,12 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, summary
     add("--set", type=_pair, action="append", default=[], metavar="NAME=VALUE", help="set a parameter")
     add("--seed", type=whole, help="by default a fresh one, which is reported")
     if name != "check":
-        add("-o", "--output", metavar="FILE", help=".npz, .csv or .parquet" if name == "sample" else ".csv or .json")
+        add(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help=".npz, .csv or .parquet" if name == "sample" else ".csv or .json",
+        )
         add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
     add = parser.add_argument_group("how to run (no result depends on these)").add_argument
     add("--backend", type=str.lower, choices=BACKENDS, default="auto")
@@ -74,16 +83,29 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, summary
     if name not in ("check", "rare"):
         parser.add_argument("--start", type=whole, default=0, metavar="INDEX", help="of the first sample")
     if name in ("sample", "estimate", "sweep"):
-        parser.add_argument("--unfinished", type=str.lower, choices=("error", "bounds"), default="error", help="at the horizon limit")
+        parser.add_argument(
+            "--unfinished",
+            type=str.lower,
+            choices=("error", "bounds"),
+            default="error",
+            help="at the horizon limit",
+        )
     if name not in ("sample", "check"):
-        parser.add_argument("--confidence", type=_share, default=0.95, metavar="LEVEL", help="by default 0.95")
+        parser.add_argument(
+            "--confidence", type=_share, default=0.95, metavar="LEVEL", help="by default 0.95"
+        )
     return parser
 
 
 def _estimate_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-n", type=whole, help="samples; 10000 if no other aim is given")
-    add("--measure", action="append", metavar="[NAME=]EXPRESSION", help="instead of the model's; may be repeated")
+    add(
+        "--measure",
+        action="append",
+        metavar="[NAME=]EXPRESSION",
+        help="instead of the model's; may be repeated",
+    )
     add("--report", action="store_true", help="the standard report on each queue")
     add("--relative-error", type=_share, metavar="SHARE", help="aim for this half-width")
     add("--seconds", type=float, help="aim for this time")
@@ -92,7 +114,11 @@ def _estimate_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="gpupsi", description="Exact samples from the steady state of finite queueing networks.", allow_abbrev=False)
+    parser = _Parser(
+        prog="gpupsi",
+        description="Exact samples from the steady state of finite queueing networks.",
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"gpupsi {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
@@ -104,7 +130,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     sweep = _command(commands, "sweep", "estimate over a grid of parameter values")
     _estimate_flags(sweep)
-    sweep.add_argument("--vary", type=_pair, action="append", default=[], metavar="NAME=VALUES", help="A,B,C or FIRST:LAST:STEP")
+    sweep.add_argument(
+        "--vary",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="A,B,C or FIRST:LAST:STEP",
+    )
 
     add = _command(commands, "rare", "estimate a tiny probability").add_argument
     add("--measure", metavar="EXPRESSION", help="or a measure's name; by default the model's only one")

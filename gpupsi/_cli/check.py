@@ -38,7 +38,12 @@ def check(args: Namespace) -> None:
 def _chain_facts(chain: gpupsi.Chain) -> dict[str, Any]:
     transient = chain.size - len(chain._recurrent)
     warnings = [f"{transient:,} states are transient: they have probability 0."] if transient else []
-    return {"states": chain.size, "log10_states": math.log10(chain.size), "entries": int(chain._matrix.nnz), "warnings": warnings}
+    return {
+        "states": chain.size,
+        "log10_states": math.log10(chain.size),
+        "entries": int(chain._matrix.nnz),
+        "warnings": warnings,
+    }
 
 
 def _service(queue: Queue) -> str:
@@ -58,13 +63,22 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
         if not verdicts[step.program]:
             unordered[event.label] = None
     closed = structure.closed_population(network)
-    warnings = [f"This model cannot couple: {reason}"] if (reason := diagnosis.closed_population(system)) else []
+    warnings = (
+        [f"This model cannot couple: {reason}"] if (reason := diagnosis.closed_population(system)) else []
+    )
     if stuck := structure.deadlocked(network):
-        warnings.append(f"{structure.names(network, stuck)} can deadlock: once all are full, none lets a customer go. Add a way out, or lose instead of block.")
+        warnings.append(
+            f"{structure.names(network, stuck)} can deadlock: once all are full, none lets a customer go. Add a way out, or lose instead of block."
+        )
     if unfed := structure.unreachable(network) - set(closed):
-        warnings.append(f"{structure.names(network, unfed)} cannot be reached: no arrival leads there. Add a route or an arrival.")
+        warnings.append(
+            f"{structure.names(network, unfed)} cannot be reached: no arrival leads there. Add a route or an arrival."
+        )
     return {
-        "queues": [{"name": q.name, "capacity": q.capacity, "servers": q.servers, "service": _service(q)} for q in network.queues],
+        "queues": [
+            {"name": q.name, "capacity": q.capacity, "servers": q.servers, "service": _service(q)}
+            for q in network.queues
+        ],
         "events": len(system.events),
         "total_rate": system.total_rate,
         "states": system.size if system.size < 2**53 else None,
@@ -79,7 +93,9 @@ def _described(path: str, facts: dict[str, Any]) -> str:
     states = f"{facts['states']:,}" if facts["states"] else f"about 10^{facts['log10_states']:.0f}"
     warnings = [f"Warning: {warning}" for warning in facts["warnings"]]
     if "queues" not in facts:
-        return "\n".join([f"{path}: a chain of {states} states, with {facts['entries']:,} entries", *warnings])
+        return "\n".join(
+            [f"{path}: a chain of {states} states, with {facts['entries']:,} entries", *warnings]
+        )
     unordered = facts["not_monotone"]
     shown = ", ".join(unordered[:12]) + (f" and {len(unordered) - 12} more" if len(unordered) > 12 else "")
     notes = [
@@ -118,7 +134,9 @@ def _pilot_text(pilot: dict[str, Any]) -> str:
 
     lines = [f"Expect about {rounded(pilot['samples_per_second'])} whole samples a second."]
     if "mean_coupling_time" in pilot:
-        lines.insert(0, f"A pilot's mean coupling time is about {rounded(pilot['mean_coupling_time'])} events.")
+        lines.insert(
+            0, f"A pilot's mean coupling time is about {rounded(pilot['mean_coupling_time'])} events."
+        )
     elif "split_share" in pilot:
         lines.insert(0, "The envelopes do not meet, so samples are finished by splitting.")
     return "\n".join(lines)

@@ -74,8 +74,15 @@ def sample(args: Namespace) -> None:
 def _listed(samples: Any) -> dict[str, Any]:
     if isinstance(samples, gpupsi.ChainSamples):
         return finite({name: array[:, 0].tolist() for name, array in samples._arrays.items()})
-    phases = {name: [None if phase == layouts.IDLE else phase for phase in row.tolist()] for name, row in samples.phases.items()}
-    bounds = {"upper": samples.upper.tolist(), "finished": samples.finished.tolist()} if "upper" in samples._arrays else {}
+    phases = {
+        name: [None if phase == layouts.IDLE else phase for phase in row.tolist()]
+        for name, row in samples.phases.items()
+    }
+    bounds = (
+        {"upper": samples.upper.tolist(), "finished": samples.finished.tolist()}
+        if "upper" in samples._arrays
+        else {}
+    )
     return {"queues": samples.queues, "counts": samples.counts.tolist(), "phases": phases, **bounds}
 
 
@@ -85,14 +92,21 @@ def _estimating(args: Namespace, model: Any) -> dict[str, Any]:
     if args.measure:
         known = model.measures if isinstance(model, gpupsi.Model) else {}
         named = [re.fullmatch(r"([^=<>!]+)=([^=].*)", text, re.DOTALL) for text in args.measure]
-        pairs = [(m[1].strip(), m[2]) if m else (text, known.get(text, text)) for m, text in zip(named, args.measure, strict=True)]
+        pairs = [
+            (m[1].strip(), m[2]) if m else (text, known.get(text, text))
+            for m, text in zip(named, args.measure, strict=True)
+        ]
         for name, text in pairs:
             if name in getattr(model, "queues", ()) and re.fullmatch(r"[\d. ]+", text):
                 raise GpupsiError(f"--measure '{name}={text}' would name a constant. Write == to compare.")
         if len(measures := dict(pairs)) < len(pairs):
             raise GpupsiError("two measures have the same name. Rename one, as in --measure NAME=EXPRESSION.")
     flags = ("seed", "start", "report", "relative_error", "seconds", "antithetic", "window", "confidence")
-    return {"n": _DEFAULT_SAMPLES if aimless else args.n, "measures": measures, **running(args, *flags, "unfinished", "checkpoint")}
+    return {
+        "n": _DEFAULT_SAMPLES if aimless else args.n,
+        "measures": measures,
+        **running(args, *flags, "unfinished", "checkpoint"),
+    }
 
 
 def estimate(args: Namespace) -> None:
@@ -121,13 +135,27 @@ def _values(name: str, text: str) -> list[Any]:
     except (ValueError, ArithmeticError):
         steps = -1
     if not 0 <= steps < _MOST_VALUES or (last - first) * step < 0:
-        raise GpupsiError(f"{name}={text}: write FIRST:LAST:STEP, as in 0.1:0.9:0.1, for up to {_MOST_VALUES:,} values.")
+        raise GpupsiError(
+            f"{name}={text}: write FIRST:LAST:STEP, as in 0.1:0.9:0.1, for up to {_MOST_VALUES:,} values."
+        )
     return [float(first + k * step) for k in range(steps + 1)]
 
 
 def rare(args: Namespace) -> None:
-    flags = ("level", "relative_error", "replicates", "particles", "steps", "ramp", "rounds", "confidence", "seed")
-    _deliver(args, lambda: gpupsi.rare_event(_load(args), args.measure, **running(args, *flags, "checkpoint")))
+    flags = (
+        "level",
+        "relative_error",
+        "replicates",
+        "particles",
+        "steps",
+        "ramp",
+        "rounds",
+        "confidence",
+        "seed",
+    )
+    _deliver(
+        args, lambda: gpupsi.rare_event(_load(args), args.measure, **running(args, *flags, "checkpoint"))
+    )
 
 
 def coupling(args: Namespace) -> None:

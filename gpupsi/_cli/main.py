@@ -28,7 +28,9 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # a name that the terminal cannot show is no failure
     args = Namespace()
     try:
         parser = build_parser()
@@ -36,7 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if args.command is None:
             parser.print_help()
             return 0
-        check_distinct(*(getattr(args, name, None) for name in ("model", "output", "plot", "plot_envelopes", "checkpoint")))
+        check_distinct(
+            *(
+                getattr(args, name, None)
+                for name in ("model", "output", "plot", "plot_envelopes", "checkpoint")
+            )
+        )
         with _client(getattr(args, "scheduler", None)) as args.client:
             _COMMANDS[args.command](args)
         sys.stdout.flush()
@@ -67,6 +74,8 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         client = import_extra("distributed", "dask").Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise GpupsiError(f"no Dask scheduler answers at {address} ({error}). Give one like tcp://HOST:8786.") from error
+        raise GpupsiError(
+            f"no Dask scheduler answers at {address} ({error}). Give one like tcp://HOST:8786."
+        ) from error
     with client:
         yield client

@@ -24,7 +24,9 @@ def check_distinct(*paths: str | None) -> None:
 
 def _suffix(path: str, allowed: tuple[str, ...]) -> str:
     if (suffix := Path(path).suffix.lower()) not in allowed:
-        raise GpupsiError(f"{path}: this can be written as {', '.join(allowed)}. End the name with one of these.")
+        raise GpupsiError(
+            f"{path}: this can be written as {', '.join(allowed)}. End the name with one of these."
+        )
     return suffix
 
 

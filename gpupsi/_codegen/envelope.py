@@ -32,7 +32,9 @@ def transition(updates: Sequence[Update], components: Sequence[Component], table
     for component, cases in updates:
         old = new = logic.bound(HIGH, component, {})
         for case in cases:
-            new = logic.op("pick", logic.may(case.condition, ON, {}), _image(logic, component, case, old), new)
+            new = logic.op(
+                "pick", logic.may(case.condition, ON, {}), _image(logic, component, case, old), new
+            )
         stores.append((HIGH, component, new))
     return logic.builder.finish(stores)
 

@@ -55,17 +55,31 @@ def render_lanes(system: System, lanes: int, blend_cost: int | None) -> Lanes:
     blocks, operations = [], 0
 
     def cost(program: Program) -> int:
-        return sum(name not in ("load", "constant") for name, _ in program.nodes) - 2 + 4 * lanes * looks_up(program)
+        return (
+            sum(name not in ("load", "constant") for name, _ in program.nodes)
+            - 2
+            + 4 * lanes * looks_up(program)
+        )
 
     for program, events in merged.groups.items():
         families = _families({event: envelopes(system).steps[event] for event in events})
         by_event = by_queue = sum(cost(family.step.program) for family in families)
         steps = {event: merged.steps[event] for event in events}
-        if blend_cost and len(system.events) <= _TABLE and len(system.components) < 255 and not looks_up(program):
+        if (
+            blend_cost
+            and len(system.events) <= _TABLE
+            and len(system.components) < 255
+            and not looks_up(program)
+        ):
             colours = _colours(steps, writer.outside)
             used, roles = sum(map(len, colours)), len(steps[events[0]].components)
             fields = len(colours) + roles + len(steps[events[0]].constants)
-            by_queue = 4 * blend_cost * (used + roles * len(colours)) + used + cost(program) + fields * (3 + len(system.events) // 10)
+            by_queue = (
+                4 * blend_cost * (used + roles * len(colours))
+                + used
+                + cost(program)
+                + fields * (3 + len(system.events) // 10)
+            )
         if by_queue < by_event:
             blocks.append(block("", writer.by_queue(program, steps)))
         else:
@@ -102,17 +116,25 @@ class _Writer:
             yield f"const V on = and_lt(splat<V>(1), rank, {self.given(family.size)});"
         limits = thresholds_of(program)
         spelt = [
-            f"add({self.given(value)}, rank)" if slope else "splat<V>(1)" if value == 1 and k in limits else self.given(value)
+            f"add({self.given(value)}, rank)"
+            if slope
+            else "splat<V>(1)"
+            if value == 1 and k in limits
+            else self.given(value)
             for k, (value, slope) in enumerate(zip(values, family.slopes, strict=True))
         ]
-        yield from statements(program, "on", lambda side, c: f"box[{side}][{components[c]}]", spelt, list(map(str, values)))
+        yield from statements(
+            program, "on", lambda side, c: f"box[{side}][{components[c]}]", spelt, list(map(str, values))
+        )
 
     def by_queue(self, program: Program, steps: dict[int, Step]) -> Iterator[str]:
         """Each lane takes one component of each colour, by its number from 1. Number 0 is the outside."""
         first, colours = next(iter(steps.values())), _colours(steps, self.outside)
         colour_of = {component: colour for colour, members in enumerate(colours) for component in members}
         for colour, members in enumerate(colours):
-            numbers = {e: members.index(c) + 1 for e, step in steps.items() for c in step.components if c in members}
+            numbers = {
+                e: members.index(c) + 1 for e, step in steps.items() for c in step.components if c in members
+            }
             yield f"const V which{colour} = {self.field(numbers)};"
             for side in (0, 1):
                 leaves = ["splat<V>(OUTSIDE_LEVEL)", *(f"box[{side}][{component}]" for component in members)]
@@ -136,7 +158,11 @@ class _Writer:
         yield from statements(program, "splat<V>(1)", lambda side, c: f"bound{side}_{c}", spelt, ())
         changed = set()
         for side, role, _ in program.stores:
-            changed |= {(step.components[role], side) for step in steps.values() if step.components[role] != self.outside}
+            changed |= {
+                (step.components[role], side)
+                for step in steps.values()
+                if step.components[role] != self.outside
+            }
             for colour in roles[role]:
                 taken = f"taken{side}_{colour}"
                 yield f"{taken} = colour{role} == splat<V>({colour}) ? bound{side}_{role} : {taken};"
@@ -156,7 +182,9 @@ def _colours(steps: dict[int, Step], outside: int) -> list[list[int]]:
     for component in sorted(together):
         if all(together[component].intersection(members) for members in colours):
             colours.append([])
-        next(members for members in colours if not together[component].intersection(members)).append(component)
+        next(members for members in colours if not together[component].intersection(members)).append(
+            component
+        )
     return colours
 
 
@@ -165,4 +193,6 @@ def _tree(which: str, leaves: Sequence[str]) -> str:
     if len(leaves) == 1:
         return leaves[0]
     half = 1 << (len(leaves) - 1).bit_length() - 1
-    return f"pick(both({which}, splat<V>({half})), {_tree(which, leaves[half:])}, {_tree(which, leaves[:half])})"
+    return (
+        f"pick(both({which}, splat<V>({half})), {_tree(which, leaves[half:])}, {_tree(which, leaves[:half])})"
+    )

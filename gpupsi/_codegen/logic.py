@@ -36,7 +36,9 @@ class Piece(NamedTuple):
 
 
 class Logic:
-    def __init__(self, components: Sequence[Component], tables: dict[tuple[int, ...], int], point: bool) -> None:
+    def __init__(
+        self, components: Sequence[Component], tables: dict[tuple[int, ...], int], point: bool
+    ) -> None:
         """With `point`, the box is one state, held in its upper bounds."""
         self.components, self.tables, self.point = components, tables, point
         self.builder = Builder()
@@ -59,8 +61,12 @@ class Logic:
         top, is_set = self.components[component]
         tests = [test for condition in tested_in for test in conditions.tests(condition)]
         if is_set:
-            bits = sorted({1 << t.phase for t in tests if isinstance(t, InPhase) and t.component == component})
-            return [Piece(component, 0, top, mask) for mask in (*bits, 2 ** (top + 1) - 1 - sum(bits)) if mask]
+            bits = sorted(
+                {1 << t.phase for t in tests if isinstance(t, InPhase) and t.component == component}
+            )
+            return [
+                Piece(component, 0, top, mask) for mask in (*bits, 2 ** (top + 1) - 1 - sum(bits)) if mask
+            ]
         cuts = {test.threshold for test in tests if isinstance(test, AtLeast) and test.component == component}
         return [Piece(component, a, b - 1) for a, b in itertools.pairwise([0, *sorted(cuts), top + 1])]
 
@@ -98,7 +104,9 @@ class Logic:
             pieces = self.pieces(shared, [condition])
             self.budget -= len(pieces)
             for piece in pieces:
-                rest = self.may(conditions.rewrite(condition, piece.decide), self.meets(piece, given, pins), pins)
+                rest = self.may(
+                    conditions.rewrite(condition, piece.decide), self.meets(piece, given, pins), pins
+                )
                 result = self.op("either", result, rest)
         elif isinstance(condition, AnyOf):
             for term in condition.terms:
@@ -116,7 +124,9 @@ class Logic:
         uses = Counter(
             component
             for term in condition.terms
-            for component in {test.component for test in conditions.tests(term) if not isinstance(test, Lowest)}
+            for component in {
+                test.component for test in conditions.tests(term) if not isinstance(test, Lowest)
+            }
             if component not in pins or pins[component][LOW] != pins[component][HIGH]
         )
         return next((component for component, count in uses.most_common(1) if count > 1), None)

@@ -34,12 +34,16 @@ class Program(NamedTuple):
         builder, same, sides = Builder(), list(range(len(_FIXED))), [set[int]() for _ in _FIXED]
         for name, operands in self.nodes[len(_FIXED) :]:
             if name in _LEAVES:
-                same.append(builder.load(HIGH, operands[1]) if name == "load" else builder.op(name, *operands))
+                same.append(
+                    builder.load(HIGH, operands[1]) if name == "load" else builder.op(name, *operands)
+                )
                 sides.append({operands[0]} if name == "load" else set())
             else:
                 same.append(builder.op(name, *(same[operand] for operand in operands)))
                 sides.append(set().union(*(sides[operand] for operand in operands)))
-        lower, upper = ([(HIGH, c, same[node]) for side, c, node in self.stores if side == each] for each in (LOW, HIGH))
+        lower, upper = (
+            [(HIGH, c, same[node]) for side, c, node in self.stores if side == each] for each in (LOW, HIGH)
+        )
         if lower != upper or any(sides[node] - {side} for side, _, node in self.stores):
             return None
         return Program(builder.nodes, tuple(upper))
@@ -103,15 +107,15 @@ class Builder:
 
 def _fold(name: str, operands: tuple[int, ...]) -> int | None:
     match name, operands:
-        case ("and_ge" | "and_lt"), (given, x, k):
+        case (("and_ge" | "and_lt"), (given, x, k)):
             always = k == ZERO or x == TOP
             if given == ZERO or always:
                 return given if name == "and_ge" else ZERO
         case "pick", (test, yes, no):
             return no if test == ZERO else yes if test == ONE or yes == no else None
-        case ("add" | "sub"), (a, b) if b == ZERO:
+        case (("add" | "sub"), (a, b)) if b == ZERO:
             return a
-        case ("either" | "most" | "least"), (a, b):
+        case (("either" | "most" | "least"), (a, b)):
             neutral = TOP if name == "least" else ZERO
             return b if a in (neutral, b) else a if b == neutral else None
     return None

@@ -33,7 +33,11 @@ def looks_up(program: Program) -> int:
 
 
 def statements(
-    program: Program, on: str, cell: Callable[[int, int], str], constants: Sequence[str], starts: Sequence[str]
+    program: Program,
+    on: str,
+    cell: Callable[[int, int], str],
+    constants: Sequence[str],
+    starts: Sequence[str],
 ) -> Iterable[str]:
     """The program as statements on a type V. `cell` names a component's lower or upper bound, and
     `constants` and `starts` spell each constant as a V and as the start of a table."""

@@ -42,11 +42,15 @@ def _index_tables(system: System) -> Tables:
 def word_bits(system: System) -> int:
     """The narrowest word that holds every value, and one more to stand for infinity."""
     ranks = [table[-1] + 1 for table in _index_tables(system)]
-    tops = [top + (not component.is_set) for top, component in zip(system.tops, system.components, strict=True)]
+    tops = [
+        top + (not component.is_set) for top, component in zip(system.tops, system.components, strict=True)
+    ]
     return next(bits for bits in (8, 16, 32) if max(tops + ranks) < 2**bits)
 
 
-def _derive(system: System, derive: Callable[[Sequence[Update], Sequence[Component], Tables], Step]) -> Shapes:
+def _derive(
+    system: System, derive: Callable[[Sequence[Update], Sequence[Component], Tables], Step]
+) -> Shapes:
     tables = _index_tables(system)
     steps = tuple(derive(event.updates, system.components, tables) for event in system.events)
     return Shapes(steps, np.array([rank for table in tables for rank in table] or [0], np.int64))
@@ -71,13 +75,18 @@ def merged_envelopes(system: System) -> Shapes:
     plain = envelopes(system)
     components = (*system.components, OUTSIDE)
     candidates = [
-        envelope(routed, components, {}) if (routed := _routed(event.updates, len(system.components))) else step
+        envelope(routed, components, {})
+        if (routed := _routed(event.updates, len(system.components)))
+        else step
         for event, step in zip(system.events, plain.steps, strict=True)
     ]
     sources: dict[Program, set[Program]] = {}
     for candidate, step in zip(candidates, plain.steps, strict=True):
         sources.setdefault(candidate.program, set()).add(step.program)
-    steps = [new if len(sources[new.program]) > 1 else old for new, old in zip(candidates, plain.steps, strict=True)]
+    steps = [
+        new if len(sources[new.program]) > 1 else old
+        for new, old in zip(candidates, plain.steps, strict=True)
+    ]
     return Shapes(tuple(steps), plain.tables)
 
 
@@ -90,4 +99,7 @@ def _routed(updates: Sequence[Update], outside: int) -> list[Update] | None:
     if case.value < 0:
         return [updates[0], Update(outside, (Case(case.condition, 1),))]
     stocked = AtLeast(outside, 1)
-    return [Update(outside, (Case(stocked, -1),)), Update(component, (Case(all_of(stocked, case.condition), 1),))]
+    return [
+        Update(outside, (Case(stocked, -1),)),
+        Update(component, (Case(all_of(stocked, case.condition), 1),)),
+    ]

@@ -24,14 +24,20 @@ def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
     """
     steps, groups = shapes.steps, shapes.groups
     ones = {
-        program: {k for k in thresholds_of(program) if all(steps[event].constants[k] == 1 for event in events)}
+        program: {
+            k for k in thresholds_of(program) if all(steps[event].constants[k] == 1 for event in events)
+        }
         for program, events in groups.items()
     }
-    paired = {program: program.one_side() if paired_bits and not looks_up(program) else None for program in groups}
+    paired = {
+        program: program.one_side() if paired_bits and not looks_up(program) else None for program in groups
+    }
     fields = []
     for program, components, constants in steps:
         twice = 0x10001 if paired[program] and paired_bits == 16 else 1
-        fields.append([*components, *(value * twice for k, value in enumerate(constants) if k not in ones[program])])
+        fields.append(
+            [*components, *(value * twice for k, value in enumerate(constants) if k not in ones[program])]
+        )
     longest = max(2, *(1 + len(row) for row in fields if len(row) < _LONGEST_INLINE), 0)
     stride = 1 << (longest - 1).bit_length()
     records = np.zeros((len(steps), stride), np.uint32)

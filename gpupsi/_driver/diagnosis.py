@@ -34,7 +34,10 @@ def describe_classes(system: System, states: Array, classes: list[Array]) -> str
     if len(classes) < 2:
         return None
     first, second = (
-        ", ".join(f"{queue.name} = {count}" for queue, count in zip(system.network.queues, states[:, group[0]], strict=False))
+        ", ".join(
+            f"{queue.name} = {count}"
+            for queue, count in zip(system.network.queues, states[:, group[0]], strict=False)
+        )
         for group in classes[:2]
     )
     return (
@@ -57,7 +60,9 @@ def unfinished_error(system: System, index: int, horizon: int, box: Array) -> Co
     if stuck := structure.deadlocked(network):
         cause = f"{structure.names(network, stuck)} can deadlock."
     elif unfed := structure.unreachable(network) & apart:
-        cause = f"nothing arrives at {structure.names(network, unfed)}, so they may keep what they start with."
+        cause = (
+            f"nothing arrives at {structure.names(network, unfed)}, so they may keep what they start with."
+        )
     else:
         cause = "the model mixes very slowly, or has several steady states, or its envelopes cannot meet."
     return CouplingError(

@@ -39,7 +39,11 @@ class Sampler:
         for horizon in self.horizons(size):
             if not self.plan.splits_first:
                 batch.pending = batch.bound(batch.pending, -horizon, 0, fresh=True)
-            if batch.pending.size and self.settings.split != 0 and (self.plan.splits_first or horizon >= stubborn):
+            if (
+                batch.pending.size
+                and self.settings.split != 0
+                and (self.plan.splits_first or horizon >= stubborn)
+            ):
                 self._split(batch, horizon)
             if not batch.pending.size:
                 return batch
@@ -48,7 +52,10 @@ class Sampler:
         return batch
 
     def _split(self, batch: Batch, horizon: int) -> None:
-        numbers, limit = np.sort(self.backend.numbers_of(batch.pending)), self.settings.split_limit(self.backend.system, horizon)
+        numbers, limit = (
+            np.sort(self.backend.numbers_of(batch.pending)),
+            self.settings.split_limit(self.backend.system, horizon),
+        )
         is_last = horizon == self.limit and not self.settings.accept_unfinished
         # If the model cannot couple, one sample shows it as well as all would.
         if is_last and len(numbers) > 1 and batch.follow(numbers[:1], horizon, limit, SPLIT_EFFORT).size:
@@ -57,4 +64,6 @@ class Sampler:
         batch.split += len(numbers) - batch.pending.size
 
     def _give_up(self, batch: Batch, number: int) -> None:
-        raise diagnosis.unfinished_error(self.backend.system, batch.stream.first + number, self.limit, batch.box(number))
+        raise diagnosis.unfinished_error(
+            self.backend.system, batch.stream.first + number, self.limit, batch.box(number)
+        )

@@ -44,7 +44,9 @@ def doubling(first: int, limit: int) -> Iterator[int]:
 
 def schedule(plan: Plan, size: int, granule: int, overhead: int, limit: int) -> list[int]:
     """The horizons for a batch: fitted to the plan, then doubling up to the limit."""
-    fitted = [horizon for horizon in _fit(plan, 1 << (size - 1).bit_length(), granule, overhead) if horizon < limit]
+    fitted = [
+        horizon for horizon in _fit(plan, 1 << (size - 1).bit_length(), granule, overhead) if horizon < limit
+    ]
     return [limit] if plan.fails or not fitted else [*fitted, *doubling(2 * fitted[-1], limit)]
 
 

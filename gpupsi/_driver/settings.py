@@ -37,4 +37,6 @@ def bound_terms(system: System) -> dict[int, float]:
         for component, _ in event.updates:
             if component < len(capacities) and event.rate:
                 rates[component] = rates.get(component, 0.0) + event.rate
-    return {queue: total / rate * capacities[queue] * (capacities[queue] + 1) / 2 for queue, rate in rates.items()}
+    return {
+        queue: total / rate * capacities[queue] * (capacities[queue] + 1) / 2 for queue, rate in rates.items()
+    }

@@ -57,7 +57,9 @@ def forward_times(sampler: Sampler, stream: Stream, size: int) -> Array:
     def attempt(numbers: Array, ends: Array) -> Slots:
         slots = backend.slots_of(numbers)
         backend.copy(batch.boxes, slots, saved, slots)
-        return batch.bound(slots, int(begins[numbers].min()), int(ends.max()), False, np.stack([begins[numbers], ends]))
+        return batch.bound(
+            slots, int(begins[numbers].min()), int(ends.max()), False, np.stack([begins[numbers], ends])
+        )
 
     return _bisect(batch, attempt, failed, settled)
 

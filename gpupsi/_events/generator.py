@@ -30,5 +30,7 @@ def rates_between(system: System, states: Array) -> Any:
         for component, new in changes(system, event, states).items() if event.rate else ():
             jump += (new - states[component]) * strides[component]
         rows = np.flatnonzero(jump)
-        matrix += sparse.csr_array((np.full(len(rows), event.rate), (rows, rows + jump[rows])), shape=matrix.shape)
+        matrix += sparse.csr_array(
+            (np.full(len(rows), event.rate), (rows, rows + jump[rows])), shape=matrix.shape
+        )
     return matrix

@@ -51,7 +51,9 @@ class _Lowering:
                 self.emit(f"abandonment at {queue.name}", queue.abandon, self.each(index, places, Delivery()))
         for item in network.joins:
             guard = all_of(*map(self.busy, item.sources))
-            self.emit(item.label, item.rate, [effects.transfer(guard, item.sources, item.delivery, self.tops)])
+            self.emit(
+                item.label, item.rate, [effects.transfer(guard, item.sources, item.delivery, self.tops)]
+            )
         for event in network.events:
             self.emit(event.label, event.rate, [effects.user_event(event, self.tops)])
         if not any(event.rate for event in self.events):
@@ -63,11 +65,17 @@ class _Lowering:
         network = self.network
         deliveries = [item.delivery for item in (*network.arrivals, *network.joins)]
         deliveries += [route.delivery for route in network.routes]
-        groups = [list(delivery.to) for delivery in deliveries if delivery.choose == "all" and not delivery.negative]
-        groups += [[queue for queue, value in (*event.add, *event.set) if value > 0] for event in network.events]
+        groups = [
+            list(delivery.to) for delivery in deliveries if delivery.choose == "all" and not delivery.negative
+        ]
+        groups += [
+            [queue for queue, value in (*event.add, *event.set) if value > 0] for event in network.events
+        ]
         wide = set()
         for group in groups:
-            choices = {queue: len(phases.first_phases(self.laws[queue])) for queue in group if queue in self.laws}
+            choices = {
+                queue: len(phases.first_phases(self.laws[queue])) for queue in group if queue in self.laws
+            }
             random = [queue for queue, count in choices.items() if count > 1]
             if len(random) > 1 and math.prod(choices.values()) > _MOST_COMBINATIONS:
                 wide.update(random)
@@ -89,7 +97,10 @@ class _Lowering:
     def each(self, queue: int, places: range, delivery: Delivery, *guard: Condition) -> list[Effect]:
         """An effect for the customer at each of these places in the queue."""
         self.reserve(len(places), f"queues.{self.network.queues[queue].name}")
-        return [effects.transfer(all_of(self.busy(queue, k), *guard), [queue], delivery, self.tops) for k in places]
+        return [
+            effects.transfer(all_of(self.busy(queue, k), *guard), [queue], delivery, self.tops)
+            for k in places
+        ]
 
     def serve(self, route: Route) -> None:
         index, queue = route.source, self.network.queues[route.source]
@@ -121,7 +132,9 @@ class _Lowering:
             draws[queue] = effect.starts.get(queue, FALSE)
             if queue in self.drawn_idle:
                 restarts = draws[queue] if queue in effect.sources else FALSE
-                draws[queue] = any_of(restarts, effects.emptying(queue, effect.cases[queue], self.tops[queue]))
+                draws[queue] = any_of(
+                    restarts, effects.emptying(queue, effect.cases[queue], self.tops[queue])
+                )
         return {queue: where for queue, where in draws.items() if where != FALSE}
 
     def emit(
@@ -130,22 +143,30 @@ class _Lowering:
         """Events for effects that differ in their guard only. `own` is the draw of the next service."""
         draws = [self.draws(effect) | (own or {}) for effect in alike]
         queues = sorted(set().union(*draws))
-        shared = [q for q in queues if alike[0].exclusive and q not in alike[0].sources and q not in self.drawn_idle]
+        shared = [
+            q for q in queues if alike[0].exclusive and q not in alike[0].sources and q not in self.drawn_idle
+        ]
         groups = [{queue: self.laws[queue] for queue in shared}]
         groups += [{queue: self.laws[queue]} for queue in queues if queue not in shared]
         self.reserve(len(alike) * math.prod(len(phases.shared_draw(group)) for group in groups), label)
         for drawn, chance in phases.joint_draws(groups):
             for effect, wheres in zip(alike, draws, strict=True):
-                starts = [(self.servers[q].component, [Case(where, drawn[q], True)]) for q, where in wheres.items()]
+                starts = [
+                    (self.servers[q].component, [Case(where, drawn[q], True)]) for q, where in wheres.items()
+                ]
                 self.add(label, rate * chance, [*effect.cases.items(), *starts])
         self.flows += [flow._replace(rate=rate) for effect in alike for flow in effect.flows]
 
-    def add(self, label: str, rate: float, changes: Iterable[tuple[int, list[Case]]], keep: bool = False) -> None:
+    def add(
+        self, label: str, rate: float, changes: Iterable[tuple[int, list[Case]]], keep: bool = False
+    ) -> None:
         updates = []
         for component, cases in changes:
             top = self.components[component].top
             clamped = [case._replace(value=max(-top, min(case.value, top))) for case in cases]
-            useful = [case for case in clamped if top and case.condition != FALSE and (case.value or case.assigns)]
+            useful = [
+                case for case in clamped if top and case.condition != FALSE and (case.value or case.assigns)
+            ]
             if useful:
                 updates.append(Update(component, tuple(useful)))
         if updates or keep:

@@ -36,7 +36,10 @@ def is_monotone(system: System, event: Event) -> bool:
             number, digit = np.divmod(number, len(values))
         else:
             digit = random.integers(len(values), size=len(number))
-            digit = np.choose(number % 3, [digit, np.minimum(digit, 1), np.where(random.random(len(number)) < 0.05, digit, -1)])
+            digit = np.choose(
+                number % 3,
+                [digit, np.minimum(digit, 1), np.where(random.random(len(number)) < 0.05, digit, -1)],
+            )
         states[component] = np.array(values)[digit]
     before = changes(system, event, states)
     for component in choices:

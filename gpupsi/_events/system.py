@@ -90,7 +90,9 @@ class System:
     def box_sizes(self, boxes: Array) -> Array:
         """The number of states in each box of an array [lower or upper, component, box]."""
         split = self.intervals
-        widths = np.concatenate([boxes[1, :split] - boxes[0, :split] + 1.0, np.bitwise_count(boxes[1, split:])])
+        widths = np.concatenate(
+            [boxes[1, :split] - boxes[0, :split] + 1.0, np.bitwise_count(boxes[1, split:])]
+        )
         with np.errstate(over="ignore"):
             return np.prod(widths, axis=0)
 
@@ -104,7 +106,9 @@ class System:
     def states_in(self, box: Array) -> Array:
         """Every state of one box, as an array [component, state]."""
         ranges = [
-            np.flatnonzero(int(high) >> np.arange(top + 1) & 1) if is_set else np.arange(int(low), int(high) + 1)
+            np.flatnonzero(int(high) >> np.arange(top + 1) & 1)
+            if is_set
+            else np.arange(int(low), int(high) + 1)
             for (top, is_set), low, high in zip(self.components, *box, strict=True)
         ]
         number = np.arange(math.prod(map(len, ranges)))

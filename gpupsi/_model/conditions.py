@@ -5,8 +5,8 @@ Negation is kept at the leaves. Components are the queues' counts, then the serv
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 from gpupsi._errors import ModelError
 from gpupsi._model import intervals
@@ -169,5 +169,7 @@ def _compare(queue: int, op: Op, number: float, capacity: int) -> Condition:
     if op in (Op.EQ, Op.NE):
         test = between(queue, math.ceil(number), math.floor(number), capacity)
     else:
-        test = at_least(queue, math.ceil(number) if op in (Op.GE, Op.LT) else math.floor(number) + 1, capacity)
+        test = at_least(
+            queue, math.ceil(number) if op in (Op.GE, Op.LT) else math.floor(number) + 1, capacity
+        )
     return negate(test) if op in (Op.NE, Op.LT, Op.LE) else test

@@ -241,7 +241,9 @@ class _Parser:
             what = "queue or parameter" if self.scope.queues else "parameter"
             odd = any(not known.replace(" ", "").isidentifier() for known in self.scope.names)
             quoting = " Put a name with punctuation between `backquotes`." if odd else ""
-            self.fail(f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.hints)}{quoting}")
+            self.fail(
+                f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.hints)}{quoting}"
+            )
         self.code.append(self.scope.names[name])
         self.advance()
 

@@ -46,7 +46,9 @@ def load(path: PathLike, parameters: Mapping[str, float | str] | None = None) ->
         Naming the file, the place in it and the cure.
     """
     if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"load takes a path, not a {type(path).__name__}. In code, use Model(...) or Chain(...).")
+        raise ModelError(
+            f"load takes a path, not a {type(path).__name__}. In code, use Model(...) or Chain(...)."
+        )
     try:
         file = _locate(Path(path))
         if reader := _MATRIX_READERS.get(file.suffix.lower()):
@@ -64,7 +66,9 @@ def _locate(path: Path) -> Path:
         return path
     if str(path) in examples():
         return examples()[str(path)]
-    nearby = [file.name for kind in ("toml", "json", "mtx", "marca") for file in path.parent.glob(f"*.{kind}")]
+    nearby = [
+        file.name for kind in ("toml", "json", "mtx", "marca") for file in path.parent.glob(f"*.{kind}")
+    ]
     raise ModelError(f"there is no such file or example. {suggestion(path.name, [*nearby, *examples()])}")
 
 
@@ -75,9 +79,13 @@ def _sections(text: str, suffix: str) -> dict[str, Any]:
     except RecursionError:
         raise ModelError("lists or tables are nested too deeply. Flatten them.") from None
     except ValueError as error:
-        cure = "" if is_json else ' Put text, fractions and names with spaces or accents in straight "quotes".'
+        cure = (
+            "" if is_json else ' Put text, fractions and names with spaces or accents in straight "quotes".'
+        )
         raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.{cure}") from None
-    table = Field(data, "top level", Scope({})).table(["queues"], [key for key in SECTIONS if key != "queues"])
+    table = Field(data, "top level", Scope({})).table(
+        ["queues"], [key for key in SECTIONS if key != "queues"]
+    )
     return {key: field.value for key, field in table.items()}
 
 

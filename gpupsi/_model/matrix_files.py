@@ -91,7 +91,9 @@ def _coordinates(lines: Iterator[_Line], symmetric: bool) -> Any:
     cells = np.asarray(rows) * size + np.asarray(columns)
     order = np.argsort(cells, kind="stable")
     for repeat in order[1:][np.diff(cells[order]) == 0][:1]:
-        _fail(places[repeat], f"row {rows[repeat] + 1}, column {columns[repeat] + 1} is given twice. Keep one.")
+        _fail(
+            places[repeat], f"row {rows[repeat] + 1}, column {columns[repeat] + 1} is given twice. Keep one."
+        )
     return sparse.coo_array((np.asarray(values), (np.asarray(rows), np.asarray(columns))), shape=(size, size))
 
 
@@ -100,7 +102,9 @@ def _dense(lines: Iterator[_Line], symmetric: bool) -> Any:
     values = np.fromiter((_number(word, line) for line, words in lines for word in words), float)
     wanted = size * (size + 1) // 2 if symmetric else size * size
     if len(values) != wanted:
-        _fail(first, f"this size calls for {wanted:,} values, but {len(values):,} follow. Is the file complete?")
+        _fail(
+            first, f"this size calls for {wanted:,} values, but {len(values):,} follow. Is the file complete?"
+        )
     if not symmetric:
         return values.reshape(size, size).T
     matrix = np.zeros((size, size))

@@ -60,7 +60,9 @@ class Model:
             "measures": measures,
         }
         plain = {key: _plain(value, key) for key, value in sections.items()}
-        self._data = {key: value for key, value in plain.items() if key == "queues" or value not in (None, [], {})}
+        self._data = {
+            key: value for key, value in plain.items() if key == "queues" or value not in (None, [], {})
+        }
         self._parameters = read_parameters(self._data.get("parameters", {}))
         self._scope = read_scope(self._data["queues"], self._parameters)
         self._network = read_network(self._data, self._scope)
@@ -109,7 +111,10 @@ class Model:
         return {name: field.code() for name, field in fields.items()}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and (self._network, self._measures) == (other._network, other._measures)
+        return isinstance(other, Model) and (self._network, self._measures) == (
+            other._network,
+            other._measures,
+        )
 
     def __hash__(self) -> int:
         return hash(self._network)

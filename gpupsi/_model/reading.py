@@ -98,7 +98,9 @@ def _delivery(table: dict[str, Field], capacities: list[int]) -> Delivery:
     if negative and choose in ("shortest", "index"):
         table["choose"].fail("a negative customer goes to the 'first' queue that is not empty, or to 'all'.")
     if (choose == "index") != ("index" in table):
-        table.get("index", table["to"]).fail("choose = \"index\" and an 'index' table go together. Give both.")
+        table.get("index", table["to"]).fail(
+            "choose = \"index\" and an 'index' table go together. Give both."
+        )
     return Delivery(
         to=to,
         choose=choose,
@@ -122,7 +124,9 @@ def _index(field: Field, to: tuple[int, ...], capacities: list[int]) -> tuple[tu
     for row, queue in zip(rows, to, strict=True):
         values = tuple(item.number() for item in row.items(_limits.CAPACITY))
         if len(values) != capacities[queue]:
-            row.fail(f"give an entry for each count below the capacity: {capacities[queue]}, not {len(values)}.")
+            row.fail(
+                f"give an entry for each count below the capacity: {capacities[queue]}, not {len(values)}."
+            )
         if any(a > b for a, b in itertools.pairwise(values)):
             row.fail("an index may not fall as the queue grows. Make the table non-decreasing.")
         tables.append(values)

@@ -20,7 +20,9 @@ def _moves(network: Network) -> list[_Move]:
         targets = frozenset(() if delivery.negative else delivery.to)
         fits = all(capacities[queue] >= (1 if delivery.partial else delivery.batch) for queue in targets)
         moves.append(_Move(frozenset(sources), targets, bool(targets) and fits, delivery.block))
-        moves.extend(_Move(frozenset([queue]), frozenset(), False) for queue in delivery.to if delivery.negative)
+        moves.extend(
+            _Move(frozenset([queue]), frozenset(), False) for queue in delivery.to if delivery.negative
+        )
 
     for item in (*network.arrivals, *network.joins):
         if item.rate:
@@ -34,8 +36,12 @@ def _moves(network: Network) -> list[_Move]:
     for event in network.events:
         if event.rate:
             gains = frozenset(queue for queue, value in (*event.add, *event.set) if value > 0)
-            moves.append(_Move(frozenset(queue for queue, value in event.add if value < 0), gains, bool(gains)))
-            moves.extend(_Move(frozenset([queue]), frozenset(), False) for queue, value in event.set if not value)
+            moves.append(
+                _Move(frozenset(queue for queue, value in event.add if value < 0), gains, bool(gains))
+            )
+            moves.extend(
+                _Move(frozenset([queue]), frozenset(), False) for queue, value in event.set if not value
+            )
     return moves
 
 

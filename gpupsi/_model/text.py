@@ -42,6 +42,8 @@ def _decode(data: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             pass
         else:
-            notice(f"{path}: line {line} is not UTF-8; read as Windows-1252. If names look wrong, save as UTF-8.")
+            notice(
+                f"{path}: line {line} is not UTF-8; read as Windows-1252. If names look wrong, save as UTF-8."
+            )
             return text
     raise ModelError(f"line {line} is not valid {encoding.upper()} text. Save the file as UTF-8.")

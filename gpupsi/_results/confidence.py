@@ -27,7 +27,9 @@ class Estimate:
         return f"{self.value:.6g} [{self.low:.6g}, {self.high:.6g}]"
 
 
-def mean_interval(n: int, total: Fraction, squares: Fraction, extent: tuple[float, float], confidence: float) -> Estimate:
+def mean_interval(
+    n: int, total: Fraction, squares: Fraction, extent: tuple[float, float], confidence: float
+) -> Estimate:
     """The mean of n independent values that lie within `extent`, which may be NaN or infinite.
 
     Values that all sit at the ends are binomial, and get the exact interval of Clopper and Pearson. Other
@@ -38,7 +40,9 @@ def mean_interval(n: int, total: Fraction, squares: Fraction, extent: tuple[floa
 
     tail, mean = (1 - confidence) / 2, total / n
     value, spread = float(mean), max(squares / n - mean**2, Fraction(0))
-    least, most = (end if math.isfinite(end) else sign * math.inf for end, sign in zip(extent, (-1, 1), strict=True))
+    least, most = (
+        end if math.isfinite(end) else sign * math.inf for end, sign in zip(extent, (-1, 1), strict=True)
+    )
     if not spread:  # anything that happens in a larger share of the samples would have been seen
         unseen = -math.expm1(math.log(tail) / n)
         return Estimate(value, value - (value - least) * unseen, value + (most - value) * unseen)
@@ -47,7 +51,9 @@ def mean_interval(n: int, total: Fraction, squares: Fraction, extent: tuple[floa
     if not math.isfinite(most - least):
         return Estimate(value, max(value - half, least), min(value + half, most))
     above, below = mean - Fraction(least), Fraction(most) - mean
-    trials = n if above * below <= spread else (n - 1) * (normal / student) ** 2 * float(above * below / spread)
+    trials = (
+        n if above * below <= spread else (n - 1) * (normal / student) ** 2 * float(above * below / spread)
+    )
     hits, misses = trials * float(above / (above + below)), trials * float(below / (above + below))
     if min(hits, misses) > _MANY or min(hits, misses) <= 0:
         return Estimate(value, value - half, value + half)
@@ -63,4 +69,6 @@ def mean_interval(n: int, total: Fraction, squares: Fraction, extent: tuple[floa
 
 def mean_of(values: list[float] | list[int], extent: tuple[float, float], confidence: float) -> Estimate:
     exact = values if isinstance(values[0], int) else [Fraction(value) for value in values]
-    return mean_interval(len(values), Fraction(sum(exact)), Fraction(sum(x * x for x in exact)), extent, confidence)
+    return mean_interval(
+        len(values), Fraction(sum(exact)), Fraction(sum(x * x for x in exact)), extent, confidence
+    )

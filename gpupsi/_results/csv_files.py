@@ -39,7 +39,10 @@ def write_table(file: BinaryIO, layout: Layout, parts: Iterable[Arrays]) -> int:
     for arrays in parts:
         checksum = _checksum(layout, arrays, checksum)
         for at in range(0, layouts.length(arrays), rows):
-            file.write(head + _lines(layouts.columns({name: array[at : at + rows] for name, array in arrays.items()})))
+            file.write(
+                head
+                + _lines(layouts.columns({name: array[at : at + rows] for name, array in arrays.items()}))
+            )
             head = b""
     file.flush()
     return checksum
@@ -73,7 +76,9 @@ def _lines(columns: list[tuple[Array, Array | None]]) -> bytes:
 
 def _headers(path: Path) -> list[dict[str, Any]]:
     if not _sidecar(path).exists():
-        raise GpupsiError(f"{path}: its model and seed are kept in {_sidecar(path).name}, which is missing. Put it back.")
+        raise GpupsiError(
+            f"{path}: its model and seed are kept in {_sidecar(path).name}, which is missing. Put it back."
+        )
     return list(json.loads(_sidecar(path).read_bytes())["gpupsi_samples"])
 
 
@@ -86,7 +91,9 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     blank_is_idle = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)
     has_phases = any("phases" in header["arrays"] for header in headers)
     text = io.StringIO(body)
-    cells = np.loadtxt(text, delimiter=delimiter, quotechar='"', ndmin=2, converters=blank_is_idle if has_phases else None)
+    cells = np.loadtxt(
+        text, delimiter=delimiter, quotechar='"', ndmin=2, converters=blank_is_idle if has_phases else None
+    )
     for header in headers:
         layout = layouts.layout_of(header)
         if cells.shape == (header["count"], len(layouts.column_names(layout))):

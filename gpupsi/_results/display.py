@@ -28,7 +28,9 @@ class Table(NamedTuple):
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         is_text = [isinstance(cell, str) for cell in (self.rows[0] if self.rows else self.columns)]
         lines = [
-            "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, is_text, strict=True)).rstrip()
+            "  ".join(
+                c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, is_text, strict=True)
+            ).rstrip()
             for row in cells
         ]
         return "\n".join([self.title, *lines, *self.notes])
@@ -36,7 +38,10 @@ class Table(NamedTuple):
     def html(self) -> str:
         head, *body = self._cells()
         rows = [("th", head), *(("td", row) for row in body)]
-        lines = ["<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in rows]
+        lines = [
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in rows
+        ]
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return f"<table><caption>{html.escape(self.title)}</caption>{''.join(lines)}</table>{notes}"
 
@@ -48,7 +53,8 @@ def csv_text(rows: Sequence[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell for cell in row] for row in rows
+        [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell for cell in row]
+        for row in rows
     )
     return out.getvalue()
 

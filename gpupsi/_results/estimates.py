@@ -93,12 +93,19 @@ class Estimates(Result, Mapping[str, Estimate]):
         if not self.distributions:
             return table
         quantities = list(dict.fromkeys(name.rpartition(".")[2] for name in self))
-        rows = [[queue, *(_brief(self[f"{queue}.{what}"]) for what in quantities)] for queue in self.distributions]
+        rows = [
+            [queue, *(_brief(self[f"{queue}.{what}"]) for what in quantities)] for queue in self.distributions
+        ]
         return table._replace(columns=["queue", *quantities], rows=rows)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
-        counts = {"start": self.start, "samples": self.samples, "split": self.split, "unfinished": self.unfinished}
+        counts = {
+            "start": self.start,
+            "samples": self.samples,
+            "split": self.split,
+            "unfinished": self.unfinished,
+        }
         data = {**counts, "confidence": self.confidence, "backend": self.backend, "notes": list(self.notes)}
         data["measures"] = finite({name: asdict(estimate) for name, estimate in self.items()})
         if self.distributions:
@@ -108,7 +115,9 @@ class Estimates(Result, Mapping[str, Estimate]):
     def plot(self) -> Any:
         """Return a matplotlib figure of the intervals, or of a report's distributions."""
         if self.distributions:
-            return plots.distributions({name: (np.arange(len(p)), p) for name, p in self.distributions.items()})
+            return plots.distributions(
+                {name: (np.arange(len(p)), p) for name, p in self.distributions.items()}
+            )
         return plots.intervals(self, percent(self.confidence))
 
 
@@ -154,8 +163,13 @@ class Sweep(Result):
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
         shared = provenance(self.estimates[0].model, self.estimates[0].seed)
-        own = [{key: value for key, value in each.to_dict().items() if key not in shared} for each in self.estimates]
-        return {"points": [{"parameters": point, **data} for point, data in zip(self.points, own, strict=True)]} | shared
+        own = [
+            {key: value for key, value in each.to_dict().items() if key not in shared}
+            for each in self.estimates
+        ]
+        return {
+            "points": [{"parameters": point, **data} for point, data in zip(self.points, own, strict=True)]
+        } | shared
 
     def plot(self) -> Any:
         """Return a matplotlib figure: each measure against the first parameter, with its intervals."""
@@ -166,10 +180,16 @@ class Sweep(Result):
         figure, axes = plots.panels(list(self.estimates[0]))
         for panel, measure in zip(axes, self.estimates[0], strict=False):
             for numbers in lines.values():
-                plots.curve(panel, [self.points[k][across] for k in numbers], [self.estimates[k][measure] for k in numbers])
+                plots.curve(
+                    panel,
+                    [self.points[k][across] for k in numbers],
+                    [self.estimates[k][measure] for k in numbers],
+                )
             panel.set_xlabel(plots.literal(across))
         if others:
-            axes[0].legend(axes[0].containers, [f" {plots.literal(name)}" for name in lines], fontsize="small")
+            axes[0].legend(
+                axes[0].containers, [f" {plots.literal(name)}" for name in lines], fontsize="small"
+            )
         return figure
 
 
@@ -177,7 +197,9 @@ def _name(point: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in point.items())
 
 
-def marginals(names: Sequence[str], counts: Array, weights: Array | None = None) -> dict[str, tuple[Array, Array]]:
+def marginals(
+    names: Sequence[str], counts: Array, weights: Array | None = None
+) -> dict[str, tuple[Array, Array]]:
     """For the columns that a figure can show, the values that occur and their shares."""
     shares = dict.fromkeys(names, (np.zeros(1), np.zeros(1)))
     for column, name in enumerate(names[: plots.MOST_PANELS]):

@@ -46,7 +46,9 @@ class Solution(Result, Mapping[str, float]):
         return np.bincount(self.counts[:, column], self.probabilities)
 
     def _table(self) -> Table:
-        return Table(f"exact solution over {len(self.counts):,} states", ["measure", "value"], list(self.items()))
+        return Table(
+            f"exact solution over {len(self.counts):,} states", ["measure", "value"], list(self.items())
+        )
 
     def plot(self) -> Any:
         """Return a matplotlib figure of each queue's marginal distribution."""
@@ -82,11 +84,17 @@ class Trajectory(Result):
 
     def _table(self) -> Table:
         title = f"{len(self.times) - 1:,} events up to time {self.times[-1]:.6g}, seed {self.seed}"
-        rows = [(name, int(self[name][0]), int(self[name][-1]), float(self[name].mean())) for name in self.queues]
+        rows = [
+            (name, int(self[name][0]), int(self[name][-1]), float(self[name].mean())) for name in self.queues
+        ]
         return Table(title, ["queue", "first", "last", "mean"], rows)
 
     def _data(self) -> Table:
-        columns = [self.times, *self.counts.T, *(np.ma.masked_less(phase, 0) for phase in self.phases.values())]
+        columns = [
+            self.times,
+            *self.counts.T,
+            *(np.ma.masked_less(phase, 0) for phase in self.phases.values()),
+        ]
         names = ["time", *self.queues, *(f"{name}.phase" for name in self.phases)]
         return Table("", names, list(zip(*(column.tolist() for column in columns), strict=True)))
 

@@ -68,12 +68,19 @@ def column_names(layout: Layout) -> list[str]:
 
 def columns(arrays: Arrays) -> list[tuple[Array, Array | None]]:
     """Each column, with a mask of its missing values if it can have some."""
-    return [(column, column == IDLE if name == "phases" else None) for name, array in arrays.items() for column in array.T]
+    return [
+        (column, column == IDLE if name == "phases" else None)
+        for name, array in arrays.items()
+        for column in array.T
+    ]
 
 
 def from_columns(layout: Layout, cells: list[Array]) -> Arrays:
     rest = iter(cells)
-    return {name: np.stack([next(rest) for _ in names], axis=1).astype(dtype) for name, (dtype, names) in layout.items()}
+    return {
+        name: np.stack([next(rest) for _ in names], axis=1).astype(dtype)
+        for name, (dtype, names) in layout.items()
+    }
 
 
 def allocate(layout: Layout, size: int) -> Arrays:

@@ -19,7 +19,9 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def panels(titles: Sequence[str], columns: int = 4, size: tuple[float, float] = (3.4, 2.6)) -> tuple[Any, list[Any]]:
+def panels(
+    titles: Sequence[str], columns: int = 4, size: tuple[float, float] = (3.4, 2.6)
+) -> tuple[Any, list[Any]]:
     """A figure with a panel for each of the first titles."""
     shown = titles[:MOST_PANELS]
     rows = math.ceil(len(shown) / columns)
@@ -66,4 +68,13 @@ def intervals(estimates: Mapping[str, Estimate], level: str) -> Any:
 
 def curve(panel: Any, x: Sequence[float], estimates: Sequence[Estimate], label: str | None = None) -> None:
     values, lows, highs = np.array([(e.value, e.low, e.high) for e in estimates]).T
-    panel.errorbar(x, values, [values - lows, highs - values], fmt="o-", markersize=3, capsize=2, linewidth=1, label=label)
+    panel.errorbar(
+        x,
+        values,
+        [values - lows, highs - values],
+        fmt="o-",
+        markersize=3,
+        capsize=2,
+        linewidth=1,
+        label=label,
+    )

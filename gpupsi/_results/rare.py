@@ -80,7 +80,14 @@ class RareEvent(Result):
         rounds.plot(np.arange(1, self.rounds + 1), self.history, color=plots.BLUE, linewidth=0.6)
         rounds.axvspan(0, self.ramp, color=plots.GREY, alpha=0.2, linewidth=0, label="ramp")
         each.plot(self.replicates, ".", color=plots.BLUE)
-        each.axhspan(self.low, self.high, color=plots.ORANGE, alpha=0.3, linewidth=0, label=f"{percent(self.confidence)} interval")
+        each.axhspan(
+            self.low,
+            self.high,
+            color=plots.ORANGE,
+            alpha=0.3,
+            linewidth=0,
+            label=f"{percent(self.confidence)} interval",
+        )
         for panel, across in ((rounds, "round"), (each, "replicate")):
             panel.axhline(self.value, color=plots.ORANGE, linewidth=1)
             panel.set(xlabel=across, ylabel="weight on the target")
@@ -98,7 +105,9 @@ def diagnose(replicates: Array, hits: Array) -> tuple[str, ...]:
     sizes, count = np.abs(replicates), len(replicates)
     reached = int((hits > 0).sum())
     if reached < 0.9 * count or np.median(hits) < 30 or not sizes.any():
-        problem = f"the target was hardly reached: {int(hits.sum()):,} times, in {reached} of {count} replicates."
+        problem = (
+            f"the target was hardly reached: {int(hits.sum()):,} times, in {reached} of {count} replicates."
+        )
     elif count < 10:
         problem, cure = f"{count} replicates are too few to show their own spread.", "Use at least 30."
     else:

@@ -34,7 +34,9 @@ class _Drawn(Result):
         return int(self._header["count"])
 
     def _on_host(self, rows: slice = slice(None)) -> Arrays:
-        return {name: a[rows] if isinstance(a, np.ndarray) else a[rows].get() for name, a in self._arrays.items()}
+        return {
+            name: a[rows] if isinstance(a, np.ndarray) else a[rows].get() for name, a in self._arrays.items()
+        }
 
     def _names(self) -> list[str]:
         return layouts.column_names(layouts.layout_of(self._header))
@@ -47,15 +49,26 @@ class _Drawn(Result):
         columns = layouts.columns(self._on_host(slice(_SHOWN_ROWS)))[:_SHOWN_COLUMNS]
         cells = [np.ma.masked_array(values, missing).tolist() for values, missing in columns]
         rows = list(zip(range(self.start, self.start + len(self)), *cells, strict=False))
-        hidden = [f"{count:,} more {what}" for count, what in [(len(self) - len(rows), "rows"), (len(names) - len(cells), "columns")] if count]
+        hidden = [
+            f"{count:,} more {what}"
+            for count, what in [(len(self) - len(rows), "rows"), (len(names) - len(cells), "columns")]
+            if count
+        ]
         notes = [f"... and {' and '.join(hidden)}"] if hidden else []
-        return Table(f"{len(self):,} samples, seed {self.seed}", ["index", *names[: len(cells)]], rows, notes + self._notes())
+        return Table(
+            f"{len(self):,} samples, seed {self.seed}",
+            ["index", *names[: len(cells)]],
+            rows,
+            notes + self._notes(),
+        )
 
     def to_pandas(self) -> Any:
         """Return a ``pandas.DataFrame``, indexed by sample. An idle server's phase is missing."""
         pandas = import_extra("pandas", "pandas")
         columns = layouts.columns(self._on_host())
-        cells = [v if missing is None else pandas.arrays.IntegerArray(v.copy(), missing) for v, missing in columns]
+        cells = [
+            v if missing is None else pandas.arrays.IntegerArray(v.copy(), missing) for v, missing in columns
+        ]
         index = pandas.RangeIndex(self.start, self.start + len(self), name="sample")
         return pandas.DataFrame(dict(zip(self._names(), cells, strict=True)), index=index)
 
@@ -80,7 +93,9 @@ class Samples(_Drawn):
         How many samples needed splitting. None when read from a file.
     """
 
-    def __init__(self, header: dict[str, Any], arrays: Arrays, model: Model, split: int | None = None) -> None:
+    def __init__(
+        self, header: dict[str, Any], arrays: Arrays, model: Model, split: int | None = None
+    ) -> None:
         super().__init__(header, arrays)
         self.model, self.split = model, split
 
@@ -153,4 +168,8 @@ def read_samples(path: PathLike) -> Any:
     Samples or ChainSamples
     """
     header, arrays = storage.read(path)
-    return Samples(header, arrays, Model(**header["model"])) if "model" in header else ChainSamples(header, arrays)
+    return (
+        Samples(header, arrays, Model(**header["model"]))
+        if "model" in header
+        else ChainSamples(header, arrays)
+    )

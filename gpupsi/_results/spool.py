@@ -14,7 +14,9 @@ from gpupsi._runs.checkpoint import Checkpoint
 _CHUNK_BYTES = 2**23
 
 
-def spooled(checkpoint: Checkpoint, layout: Layout, n: int, draw: Callable[[int], Iterator[Arrays]]) -> Iterator[Arrays]:
+def spooled(
+    checkpoint: Checkpoint, layout: Layout, n: int, draw: Callable[[int], Iterator[Arrays]]
+) -> Iterator[Arrays]:
     """The first n samples: those stored, then those that `draw` adds after a given number."""
     if checkpoint.folder is None:
         yield from draw(0)

@@ -22,7 +22,9 @@ _ROW_GROUP_CELLS = 2**22
 
 
 def _write_npz(path: Path, header: _Header, layout: Layout, parts: Iterable[Arrays]) -> None:
-    check_memory(header["count"] * layouts.record_type(layout).itemsize, "Write .parquet or .csv, which stream.")
+    check_memory(
+        header["count"] * layouts.record_type(layout).itemsize, "Write .parquet or .csv, which stream."
+    )
     with replacing(path) as file:
         arrays: dict[str, Any] = layouts.gather(layout, header["count"], parts)
         if "counts" in layout:
@@ -57,18 +59,27 @@ def _write_parquet(path: Path, header: _Header, layout: Layout, parts: Iterable[
 
 
 def _read_parquet(path: Path) -> tuple[_Header, Arrays]:
-    with import_extra("pyarrow.parquet", "parquet").ParquetFile(path, page_checksum_verification=True) as file:
+    with import_extra("pyarrow.parquet", "parquet").ParquetFile(
+        path, page_checksum_verification=True
+    ) as file:
         header = json.loads(file.schema_arrow.metadata[b"gpupsi"])
         check_format(header, path)
         layout = layouts.layout_of(header)
         if file.metadata.num_rows != header["count"]:
             raise ValueError(f"it has {file.metadata.num_rows:,} rows, not {header['count']:,}")
-        check_memory(header["count"] * layouts.record_type(layout).itemsize, "Read it in batches, with pyarrow.")
+        check_memory(
+            header["count"] * layouts.record_type(layout).itemsize, "Read it in batches, with pyarrow."
+        )
         batches = (
-            [(cells.fill_null(IDLE) if cells.null_count else cells).to_numpy(zero_copy_only=False) for cells in batch.columns]
+            [
+                (cells.fill_null(IDLE) if cells.null_count else cells).to_numpy(zero_copy_only=False)
+                for cells in batch.columns
+            ]
             for batch in file.iter_batches(columns=layouts.column_names(layout))
         )
-        return header, layouts.gather(layout, header["count"], (layouts.from_columns(layout, cells) for cells in batches))
+        return header, layouts.gather(
+            layout, header["count"], (layouts.from_columns(layout, cells) for cells in batches)
+        )
 
 
 _FORMATS: dict[str, tuple[Callable[..., None], Callable[[Path], tuple[_Header, Arrays]]]] = {
@@ -80,7 +91,9 @@ _FORMATS: dict[str, tuple[Callable[..., None], Callable[[Path], tuple[_Header, A
 
 def check_suffix(path: PathLike) -> str:
     if (suffix := Path(path).suffix.lower()) not in _FORMATS:
-        raise GpupsiError(f"{path}: samples are kept as {', '.join(_FORMATS)}. End the name with one of these.")
+        raise GpupsiError(
+            f"{path}: samples are kept as {', '.join(_FORMATS)}. End the name with one of these."
+        )
     return suffix
 
 
@@ -95,5 +108,16 @@ def read(path: PathLike) -> tuple[_Header, Arrays]:
         raise GpupsiError(f"{path}: there is no such file. Check the path.")
     try:
         return reader(Path(path))
-    except (ModelError, OSError, EOFError, ValueError, KeyError, IndexError, TypeError, zipfile.BadZipFile) as error:
-        raise GpupsiError(f"{path}: this is damaged, or gpupsi did not write it ({error}). Draw the samples again.") from error
+    except (
+        ModelError,
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        IndexError,
+        TypeError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise GpupsiError(
+            f"{path}: this is damaged, or gpupsi did not write it ({error}). Draw the samples again."
+        ) from error

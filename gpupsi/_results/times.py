@@ -62,8 +62,13 @@ class CouplingTimes(Result):
 
     def _table(self) -> Table:
         mean, censored = self.mean, int(self.censored.sum())
-        rows: list[tuple[Any, ...]] = [("mean, at least" if censored else "mean", mean.value, mean.low, mean.high)]
-        for name, share in [*((f"{percent(share)} quantile", share) for share in _SHOWN_QUANTILES), ("longest", 1)]:
+        rows: list[tuple[Any, ...]] = [
+            ("mean, at least" if censored else "mean", mean.value, mean.low, mean.high)
+        ]
+        for name, share in [
+            *((f"{percent(share)} quantile", share) for share in _SHOWN_QUANTILES),
+            ("longest", 1),
+        ]:
             time = self.quantile(share)
             rows.append((name, int(time) if math.isfinite(time) else f"> {self.times.max()}", None, None))
         rows += [(f"bound on the mean, {name}", bound, None, None) for name, bound in self.bounds.items()]
@@ -78,9 +83,20 @@ class CouplingTimes(Result):
     def to_dict(self) -> dict[str, Any]:
         """Return the summary as JSON data, with the model, the seed and the versions."""
         quantiles = {str(share): self.quantile(share) for share in _SHOWN_QUANTILES}
-        run = {"start": self.start, "samples": len(self.times), "direction": self.direction, "confidence": self.confidence}
+        run = {
+            "start": self.start,
+            "samples": len(self.times),
+            "direction": self.direction,
+            "confidence": self.confidence,
+        }
         summary = {"mean": asdict(self.mean), "quantiles": quantiles, "censored": int(self.censored.sum())}
-        return {**run, **finite(summary), "bounds": self.bounds, "notes": list(self.notes), **provenance(self.model, self.seed)}
+        return {
+            **run,
+            **finite(summary),
+            "bounds": self.bounds,
+            "notes": list(self.notes),
+            **provenance(self.model, self.seed),
+        }
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the histogram and the tail."""
@@ -89,8 +105,15 @@ class CouplingTimes(Result):
         low, high = int(self.times.min()), int(self.times.max())
         width = max(1, (high - low) // 40)
         bars.hist(seen, np.arange(low - 0.5, high + width, width), color=plots.BLUE)
-        bars.axvline(self.mean.value, color="black", linewidth=1, label="mean, at least" if censored else "mean")
-        tail.step([0, *seen, high], 1 - np.array([0, *range(1, len(seen) + 1), len(seen)]) / size, where="post", color=plots.BLUE)
+        bars.axvline(
+            self.mean.value, color="black", linewidth=1, label="mean, at least" if censored else "mean"
+        )
+        tail.step(
+            [0, *seen, high],
+            1 - np.array([0, *range(1, len(seen) + 1), len(seen)]) / size,
+            where="post",
+            color=plots.BLUE,
+        )
         if censored:
             bars.bar(high + width, censored, width, color=plots.ORANGE, label="censored")
             tail.plot(high, censored / size, ">", color=plots.ORANGE)

@@ -23,7 +23,9 @@ _SAVE_SECONDS = 2.0
 class Checkpoint:
     """`state` is JSON data for the caller to fill. Without a folder, nothing is stored."""
 
-    def __init__(self, folder: PathLike | None, model: Model | Chain, seed: int | None, task: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: PathLike | None, model: Model | Chain, seed: int | None, task: dict[str, Any]
+    ) -> None:
         """`task` holds whatever else decides the result. Without a seed, a stored one is taken."""
         self.folder = None if folder is None else Path(folder)
         self.seed, self.state = seed_or_fresh(seed), dict[str, Any]()
@@ -51,7 +53,9 @@ class Checkpoint:
         return stored
 
     def damaged(self, error: object) -> GpupsiError:
-        return GpupsiError(f"{self.folder}: this checkpoint is damaged, or is not one ({error}). Name another folder.")
+        return GpupsiError(
+            f"{self.folder}: this checkpoint is damaged, or is not one ({error}). Name another folder."
+        )
 
     def _compare(self, stored: dict[str, Any], model: Model | Chain, task: dict[str, Any]) -> None:
         if isinstance(model, Model):

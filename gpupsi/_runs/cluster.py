@@ -17,7 +17,9 @@ _jobs: dict[str, tuple[Job[Any], Stop]] = {}  # on a worker: the latest few, sha
 _jobs_lock = threading.Lock()
 
 
-def run_range(stream_version: int, token: str, payload: list[bytes], backend: str, first: int, count: int) -> Done[Any]:
+def run_range(
+    stream_version: int, token: str, payload: list[bytes], backend: str, first: int, count: int
+) -> Done[Any]:
     """The task. Its name and signature stay, so that workers of any release can refuse politely."""
     if stream_version != _version.STREAM_VERSION:
         raise BackendError(

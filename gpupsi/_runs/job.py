@@ -40,7 +40,9 @@ class Worker(Generic[Part]):
                 first += size
             except MemoryError as error:  # CuPy's OutOfMemoryError is one
                 if size == 1:
-                    raise BackendError(f"out of memory even for one sample: {error}. Free some, or lower split.") from None
+                    raise BackendError(
+                        f"out of memory even for one sample: {error}. Free some, or lower split."
+                    ) from None
                 self.largest = size // 2
         return Done(parts, time.perf_counter() - started, self.backend, self.granule, self.suggested)
 

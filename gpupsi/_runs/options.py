@@ -56,7 +56,9 @@ def check_memory(needed: float, cure: str) -> None:
     except (AttributeError, ValueError):
         return
     if needed > 0.8 * memory:
-        raise GpupsiError(f"this needs {needed / 1e9:,.1f} GB of memory, and the machine has {memory / 1e9:,.1f}. {cure}")
+        raise GpupsiError(
+            f"this needs {needed / 1e9:,.1f} GB of memory, and the machine has {memory / 1e9:,.1f}. {cure}"
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ def checked_options(
     if client is not None and not hasattr(client, "scheduler_info"):
         raise GpupsiError(f"client must be a dask.distributed.Client, not {client!r}.")
     if client is not None and (threads is not None or device is not None):
-        raise GpupsiError("on a cluster each worker has its own threads and device. Set them there, not here.")
+        raise GpupsiError(
+            "on a cluster each worker has its own threads and device. Set them there, not here."
+        )
     return Options(
         backend=choice("backend", backend, *BACKENDS),
         threads=optional_whole("threads", threads, 1, 4096),

@@ -23,7 +23,9 @@ class Progress:
 
             columns = *progress.Progress.get_default_columns(), progress.TimeElapsedColumn()
             screen = console.Console(stderr=True)
-            self._bar = progress.Progress(*columns, console=screen, transient=screen.is_terminal, redirect_stdout=False)
+            self._bar = progress.Progress(
+                *columns, console=screen, transient=screen.is_terminal, redirect_stdout=False
+            )
             self._bar.add_task(self._label, total=self._total, completed=self._done)
             self._bar.start()
 

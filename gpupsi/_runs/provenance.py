@@ -10,11 +10,19 @@ from gpupsi._model.model import Model
 
 def describe(model: Model | Chain) -> dict[str, Any]:
     """A matrix may be huge, so it is known by its digest."""
-    return {"model": model.to_dict()} if isinstance(model, Model) else {"chain": {"size": model.size, "sha256": model._digest()}}
+    return (
+        {"model": model.to_dict()}
+        if isinstance(model, Model)
+        else {"chain": {"size": model.size, "sha256": model._digest()}}
+    )
 
 
 def provenance(model: Model | Chain, seed: int) -> dict[str, Any]:
-    versions = {"format": _version.FORMAT_VERSION, "stream": _version.STREAM_VERSION, "gpupsi": _version.__version__}
+    versions = {
+        "format": _version.FORMAT_VERSION,
+        "stream": _version.STREAM_VERSION,
+        "gpupsi": _version.__version__,
+    }
     return {**versions, "seed": seed, **describe(model)}
 
 

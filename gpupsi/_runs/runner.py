@@ -25,7 +25,9 @@ class Runner(Generic[Part]):
         self._job, self._options = job, options
         self._pool: Pool
         if options.client is None:
-            self._pool = Threads(job, choose_places(options.backend, options.threads, options.device, job.cpu_only))
+            self._pool = Threads(
+                job, choose_places(options.backend, options.threads, options.device, job.cpu_only)
+            )
         else:
             self._pool = Cluster(job, options.client, options.backend)
         self._size = self._granule = 0

@@ -29,10 +29,15 @@ def one_queue_bound(capacity: int, p: float) -> float:
 
 def _is_plain(network: Network) -> bool:
     """Single exponential servers, and single customers who go to one queue or are lost."""
-    deliveries = [arrival.delivery for arrival in network.arrivals] + [route.delivery for route in network.routes]
+    deliveries = [arrival.delivery for arrival in network.arrivals] + [
+        route.delivery for route in network.routes
+    ]
     return (
         not (network.joins or network.events)
-        and all(q.rate and q.capacity and q.servers == 1 and not q.abandon and not q.yields_to for q in network.queues)
+        and all(
+            q.rate and q.capacity and q.servers == 1 and not q.abandon and not q.yields_to
+            for q in network.queues
+        )
         and all(arrival.when == TRUE for arrival in network.arrivals)
         and all(delivery == Delivery(delivery.to[:1]) for delivery in deliveries)
     )

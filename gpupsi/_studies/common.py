@@ -36,7 +36,11 @@ _ARGUMENTS = {
 def documented(function: Function) -> Function:
     """Puts the common arguments that the docstring does not describe itself in place of its {common}."""
     text = inspect.cleandoc(function.__doc__ or "")
-    names = [name for name in inspect.signature(function).parameters if name in _ARGUMENTS and f"\n{name} :" not in text]
+    names = [
+        name
+        for name in inspect.signature(function).parameters
+        if name in _ARGUMENTS and f"\n{name} :" not in text
+    ]
     entries = [f"{name} : {_ARGUMENTS[name]}".replace("\n", "\n    ") for name in names]
     function.__doc__ = text.replace("{common}", "\n".join(entries))
     return function
@@ -44,14 +48,18 @@ def documented(function: Function) -> Function:
 
 def checked_model(model: Any) -> Model | Chain:
     if not isinstance(model, Model | Chain):
-        cure = "Pass gpupsi.load(path)." if isinstance(model, str | os.PathLike) else "Wrap it in one of them."
+        cure = (
+            "Pass gpupsi.load(path)." if isinstance(model, str | os.PathLike) else "Wrap it in one of them."
+        )
         raise GpupsiError(f"expected a gpupsi.Model or gpupsi.Chain, not a {type(model).__name__}. {cure}")
     return model
 
 
 def checked_network(model: Any, what: str) -> Model:
     if isinstance(found := checked_model(model), Chain):
-        raise GpupsiError(f"{what} needs a queueing network. An explicit chain can be sampled, estimated and solved.")
+        raise GpupsiError(
+            f"{what} needs a queueing network. An explicit chain can be sampled, estimated and solved."
+        )
     return found
 
 

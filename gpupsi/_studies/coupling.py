@@ -12,7 +12,15 @@ from gpupsi._events.stream import Stream
 from gpupsi._model.model import Model
 from gpupsi._results.times import CouplingTimes
 from gpupsi._runs.job import Worker
-from gpupsi._runs.options import Options, check_memory, checked_options, choice, index_range, seed_or_fresh, within
+from gpupsi._runs.options import (
+    Options,
+    check_memory,
+    checked_options,
+    choice,
+    index_range,
+    seed_or_fresh,
+    within,
+)
 from gpupsi._runs.runner import Runner
 from gpupsi._studies.bounds import published_bounds
 from gpupsi._studies.common import checked_network, documented, one_measure
@@ -33,7 +41,9 @@ class _TimesJob(NetworkJob[tuple[Array, int]]):
     def batch(self, sampler: Sampler, first: int, count: int) -> tuple[Array, int]:
         if sampler.plan.fails and self.settings.max_horizon is None:
             sampler = replace(sampler, limit=_HOPELESS)
-        return (forward_times if self.forward else backward_times)(sampler, Stream(self.seed, first), count), sampler.limit
+        return (forward_times if self.forward else backward_times)(
+            sampler, Stream(self.seed, first), count
+        ), sampler.limit
 
 
 @documented
@@ -78,8 +88,12 @@ def coupling_times(
     -------
     CouplingTimes
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split or 0, max_horizon)
-    return run_times(model, index_range(n, start), seed_or_fresh(seed), options, measure, direction, confidence)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split or 0, max_horizon
+    )
+    return run_times(
+        model, index_range(n, start), seed_or_fresh(seed), options, measure, direction, confidence
+    )
 
 
 def run_times(
@@ -92,13 +106,22 @@ def run_times(
     confidence: float = 0.95,
 ) -> CouplingTimes:
     model, settings = checked_network(model, "a study of coupling times"), options.settings
-    direction, confidence = choice("direction", direction, "backward", "forward"), within("confidence", confidence, 0, 1)
+    direction, confidence = (
+        choice("direction", direction, "backward", "forward"),
+        within("confidence", confidence, 0, 1),
+    )
     check_memory(100 * len(indices), "Time fewer runs.")
     # With a limit of the user's own, even a model that cannot couple has an answer: all censored.
     options = replace(options, settings=replace(settings, accept_unfinished=settings.max_horizon is not None))
-    job = _TimesJob(model, seed, options, len(indices), None if measure is None else [one_measure(model, measure)])
+    job = _TimesJob(
+        model, seed, options, len(indices), None if measure is None else [one_measure(model, measure)]
+    )
     job.forward = direction == "forward" and measure is None and not settings.split
-    notes = [] if job.forward or direction == "backward" else ["Timed backward: with a measure or splitting, forward times have another law."]
+    notes = (
+        []
+        if job.forward or direction == "backward"
+        else ["Timed backward: with a measure or splitting, forward times have another law."]
+    )
     with Runner(job, options) as runner:
         parts = [part for _, part in runner.parts(indices, "timing")]
     times = np.concatenate([np.minimum(times, limit) for times, limit in parts])
@@ -106,4 +129,14 @@ def run_times(
     if censored.mean() > 0.5:
         notes.append("Raise max_horizon, or set split if the envelopes cannot meet.")
     used = "forward" if job.forward else "backward"
-    return CouplingTimes(times, censored, used, published_bounds(job.system), model, seed, indices.start, confidence, tuple(notes))
+    return CouplingTimes(
+        times,
+        censored,
+        used,
+        published_bounds(job.system),
+        model,
+        seed,
+        indices.start,
+        confidence,
+        tuple(notes),
+    )

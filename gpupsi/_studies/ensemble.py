@@ -44,7 +44,9 @@ def axes_of(levels: Sequence[Code], capacities: tuple[int, ...], typical: Array)
     for place, level in reversed(list(enumerate(levels))):
         least, most = intervals.extent(level, capacities)
         if math.isnan(least):
-            raise ModelError("level: it may divide by zero, so it has no range to cut into bins. Guard the divisor.")
+            raise ModelError(
+                "level: it may divide by zero, so it has no range to cut into bins. Guard the divisor."
+            )
         low = math.floor(least if place else intervals.values(level, typical).min())
         allowed = _MOST_BINS_ACROSS if place else _MOST_BINS // math.prod(axis.bins for axis in axes)
         values = math.floor(most) - low + 1
@@ -76,14 +78,20 @@ class Design:
         for level, (low, width, bins) in zip(self.levels, self.axes, strict=True):
             place = apply(Op.SUB, level, number(low)) if low else level
             place = apply(Op.FLOORDIV, place, number(width)) if width > 1 or len(self.levels) > 1 else place
-            code = apply(Op.ADD, apply(Op.MUL, apply(Op.MAX, code, number(0)), number(bins)), place) if code else place
+            code = (
+                apply(Op.ADD, apply(Op.MUL, apply(Op.MAX, code, number(0)), number(bins)), place)
+                if code
+                else place
+            )
         return code
 
 
 class EnsembleJob(NetworkJob[Array]):
     """An index is a replicate. A part is an array [weight or number on target, round, replicate]."""
 
-    def __init__(self, model: Model, seed: int, options: Options, target: Code, design: Design, offset: int) -> None:
+    def __init__(
+        self, model: Model, seed: int, options: Options, target: Code, design: Design, offset: int
+    ) -> None:
         super().__init__(model, seed, options, 16 * design.size)
         self.design, self.offset, self.scored = design, offset, [target, design.bin_code()]
         self.most = max(1, 2**22 // design.rounds)
@@ -99,10 +107,15 @@ class EnsembleJob(NetworkJob[Array]):
         stream = Stream(self.seed, self.offset + first * design.size)
         batch = sampler.couple(stream, width)
         boxes, spare, values = batch.boxes, backend.new_boxes(width), backend.empty((2, 2, width), np.float64)
-        weights, scores = backend.upload(np.full(width, 1 / design.size)), backend.empty((2, design.rounds, count), np.float64)
+        weights, scores = (
+            backend.upload(np.full(width, 1 / design.size)),
+            backend.empty((2, design.rounds, count), np.float64),
+        )
         ensemble = Ensemble(count, design.bins, design.particles, weights, scores)
         for round_ in range(design.rounds):
-            backend.advance(boxes, batch.all, stream, round_ * design.steps, (round_ + 1) * design.steps, fresh=False)
+            backend.advance(
+                boxes, batch.all, stream, round_ * design.steps, (round_ + 1) * design.steps, fresh=False
+            )
             backend.evaluate(boxes, batch.all, self.scored, values, listing=False)
             backend.copy(spare, batch.all, boxes, backend.resample(ensemble, values, stream, round_))
             boxes, spare = spare, boxes

@@ -32,7 +32,9 @@ class Trial(NamedTuple):
         return self.spread * self.design.size
 
 
-def designs_for(system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None) -> list[Design]:
+def designs_for(
+    system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None
+) -> list[Design]:
     """Rounds long enough for the level to move about twice, and then once. In longer ones, few particles
     hold on to a high level, and the top bins die out."""
     axes = axes_of(levels, system.network.capacities, typical)
@@ -40,7 +42,10 @@ def designs_for(system: System, levels: Sequence[Code], typical: Array, particle
     phases = {server.component: len(server.phases) for server in system.servers}
     # The end of a service waits for one phase of several, so it is mostly void.
     moving = sum(
-        event.rate / next((phases[c] for c, _ in event.updates if c in phases and event.updates[0].cases[0].value < 0), 1)
+        event.rate
+        / next(
+            (phases[c] for c, _ in event.updates if c in phases and event.updates[0].cases[0].value < 0), 1
+        )
         for event in system.events
         if any(component in watched for component, _ in event.updates)
     )
@@ -61,10 +66,17 @@ def _trial(design: Design, run: Callable[[Design], Array]) -> Trial:
             break
         design = replace(design, ramp=design.rounds, rounds=2 * design.rounds)
     means = late.mean(axis=0) / (value or 1)
-    return Trial(design, value, float(means.var(ddof=1)) * len(late) if value else math.inf, is_level and (late > 0).mean() > 0.9)
+    return Trial(
+        design,
+        value,
+        float(means.var(ddof=1)) * len(late) if value else math.inf,
+        is_level and (late > 0).mean() > 0.9,
+    )
 
 
-def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_error: float, z: float) -> tuple[Design, int]:
+def choose(
+    designs: Sequence[Design], run: Callable[[Design], Array], relative_error: float, z: float
+) -> tuple[Design, int]:
     """The design and the number of replicates. `run` gives the weights on target: [round, replicate]."""
     trials: list[Trial] = []
     for design in designs:
@@ -72,7 +84,10 @@ def choose(designs: Sequence[Design], run: Callable[[Design], Array], relative_e
         if _work(trials[-1], relative_error, z) < _CHEAP_WORK and trials[-1].is_steady:
             break
     # A poor level misses the rare large weights: it looks steady, but too low.
-    floor = max(trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES)) for trial in trials)
+    floor = max(
+        trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES))
+        for trial in trials
+    )
     best = min(trials, key=lambda trial: (trial.value < 0.5 * floor, not trial.is_steady, trial.cost))
     ramp, size = best.design.ramp, best.design.size
     total = min(_work(best, relative_error, z), _DEFAULT_WORK if best.value else _PILOT_WORK) / size

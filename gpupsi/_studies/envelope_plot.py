@@ -36,7 +36,12 @@ class _Round(NamedTuple):
 
 @documented
 def plot_envelopes(
-    model: Model, *, queues: Sequence[str] | str | None = None, split: int = 32, seed: int | None = None, index: int = 0
+    model: Model,
+    *,
+    queues: Sequence[str] | str | None = None,
+    split: int = 32,
+    seed: int | None = None,
+    index: int = 0,
 ) -> Any:
     """Draw one sample's envelopes over its last doubling rounds, and its trajectories after the split.
 
@@ -58,13 +63,18 @@ def plot_envelopes(
     system = lower(checked_network(model, "a plot of envelopes")._network)
     chosen = model.queues[:3] if queues is None else queues if isinstance(queues, str) else list(queues)
     shown = Field(chosen if isinstance(chosen, str) else list(chosen), "queues", model._scope).queues()
-    stream, limit = Stream(seed_or_fresh(seed), index_range(1, whole("index", index, 0)).start), whole("split", split, 0, 4096)
+    stream, limit = (
+        Stream(seed_or_fresh(seed), index_range(1, whole("index", index, 0)).start),
+        whole("split", split, 0, 4096),
+    )
     diagnosis.refuse(diagnosis.closed_population(system))
     follower = choose_places("auto", 1, None, cpu_only=True)[0].follower(system, Stop())
     rounds = [_round(system, follower, stream, 1, limit)]
     while not rounds[-1].coupled:
         if rounds[-1].horizon >= _LONGEST:
-            raise CouplingError(f"this sample needs over {_LONGEST:,} events, too many to draw. Try a larger split.")
+            raise CouplingError(
+                f"this sample needs over {_LONGEST:,} events, too many to draw. Try a larger split."
+            )
         rounds = [*rounds[1 - _ROUNDS :], _round(system, follower, stream, 2 * rounds[-1].horizon, limit)]
 
     figure, axes = plots.panels([model.queues[queue] for queue in shown], columns=1, size=(8, 2.5))
@@ -92,7 +102,9 @@ def _round(system: System, follower: Follower, stream: Stream, horizon: int, lim
         return times[kept], path[..., kept]
 
     def joined(stretches: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        return np.concatenate([times for times, _ in stretches]), np.concatenate([path for _, path in stretches], axis=-1)
+        return np.concatenate([times for times, _ in stretches]), np.concatenate(
+            [path for _, path in stretches], axis=-1
+        )
 
     stretches, whole_space = [], np.stack([0 * system.tops, system.tops])[:, :, None]
     for times, path in _paths(follower, stream, whole_space, -horizon):
@@ -105,7 +117,9 @@ def _round(system: System, follower: Follower, stream: Stream, horizon: int, lim
     if system.box_sizes(envelopes[..., -1:])[0] > max(limit, 1):
         return _Round(horizon, times, envelopes, times[:0], envelopes[1, :, None, :0], False)
     states = system.boxes_of(system.states_in(envelopes[..., -1]))
-    split_times, paths = joined([thinned(t, path[1]) for t, path in _paths(follower, stream, states, int(times[-1]))])
+    split_times, paths = joined(
+        [thinned(t, path[1]) for t, path in _paths(follower, stream, states, int(times[-1]))]
+    )
     return _Round(horizon, times, envelopes, split_times, paths, not np.ptp(paths[..., -1], axis=1).any())
 
 
@@ -114,13 +128,27 @@ def _draw(panel: Any, rounds: list[_Round], queue: int) -> None:
         colour, layer = (plots.GREY, 1) if number else (plots.BLUE, 2)
         label = {0: "envelopes of the last round", 1: "of earlier rounds"}.get(number)
         low, high = round_.envelopes[:, queue]
-        panel.fill_between(round_.times, low, high, step="post", color=colour, alpha=0.18, linewidth=0, zorder=layer, label=label)
-        panel.step(round_.times, np.transpose([low, high]), where="post", color=colour, linewidth=0.7, zorder=layer)
+        panel.fill_between(
+            round_.times,
+            low,
+            high,
+            step="post",
+            color=colour,
+            alpha=0.18,
+            linewidth=0,
+            zorder=layer,
+            label=label,
+        )
+        panel.step(
+            round_.times, np.transpose([low, high]), where="post", color=colour, linewidth=0.7, zorder=layer
+        )
         paths = np.unique(round_.trajectories[queue], axis=0) if len(round_.split_times) > 1 else []
         for k, path in enumerate(paths):
             label = None if number or k else "every state, after the split"
             colour = plots.GREY if number else plots.ORANGE
-            panel.step(round_.split_times, path, where="post", color=colour, linewidth=0.7, zorder=layer, label=label)
+            panel.step(
+                round_.split_times, path, where="post", color=colour, linewidth=0.7, zorder=layer, label=label
+            )
     panel.plot(0, rounds[-1].trajectories[queue, 0, -1], "o", color="black", zorder=3, label="the sample")
     panel.set_ylabel("customers")
     panel.locator_params(axis="y", integer=True)

@@ -45,7 +45,15 @@ class Request:
 
 
 def _checked_request(
-    n: Any, measures: Any, report: bool, error: Any, seconds: Any, antithetic: Any, window: Any, confidence: Any, start: Any
+    n: Any,
+    measures: Any,
+    report: bool,
+    error: Any,
+    seconds: Any,
+    antithetic: Any,
+    window: Any,
+    confidence: Any,
+    start: Any,
 ) -> Request:
     target = stopping.Target(
         optional_whole("n", n),
@@ -61,13 +69,17 @@ def _checked_request(
     return Request(target, measures, report, averaging, within("confidence", confidence, 0, 1), first)
 
 
-def _job(model: Model | Chain, seed: int, request: Request, options: Options) -> MeasureJob | RewardJob | reports.ReportJob:
+def _job(
+    model: Model | Chain, seed: int, request: Request, options: Options
+) -> MeasureJob | RewardJob | reports.ReportJob:
     samples = request.target.most if request.target.is_fixed else 2**16
     measures = {} if request.report or isinstance(model, Chain) else chosen_measures(model, request.measures)
     if isinstance(model, Model) and measures:
         return MeasureJob(model, seed, options, samples, measures, request.averaging)
     if request.averaging != Averaging():
-        raise GpupsiError("antithetic groups and windows apply to a network's measures. Name some, or leave them out.")
+        raise GpupsiError(
+            "antithetic groups and windows apply to a network's measures. Name some, or leave them out."
+        )
     if isinstance(model, Model):
         return reports.ReportJob(model, seed, options, samples)
     if request.measures:
@@ -87,14 +99,20 @@ def _task(command: str, model: Model | Chain, request: Request, options: Options
     return {
         "command": command,
         "start": request.start,
-        "choice of measures": "report" if request.report else list(measures.items()) if isinstance(measures, Mapping) else measures,
+        "choice of measures": "report"
+        if request.report
+        else list(measures.items())
+        if isinstance(measures, Mapping)
+        else measures,
         "antithetic": request.averaging.antithetic,
         "window": request.averaging.window,
         **outcome_settings(options, rewards),
     }
 
 
-def run_estimate(model: Model | Chain, request: Request, options: Options, checkpoint: Checkpoint, key: str = "") -> Estimates:
+def run_estimate(
+    model: Model | Chain, request: Request, options: Options, checkpoint: Checkpoint, key: str = ""
+) -> Estimates:
     """The run's progress is kept in the checkpoint's state, under `key`."""
     began, target, members = time.monotonic(), request.target, request.averaging.antithetic
     job = _job(model, checkpoint.seed, request, options)
@@ -127,7 +145,9 @@ def run_estimate(model: Model | Chain, request: Request, options: Options, check
         elif not target.is_fixed:
             groups = max(stopping.groups_to_draw(target, groups, began, pilot, worst_error), tally.groups)
         if groups < tally.groups:
-            raise GpupsiError(f"{checkpoint.folder} holds {tally.groups * members:,} samples already. Ask for at least that many.")
+            raise GpupsiError(
+                f"{checkpoint.folder} holds {tally.groups * members:,} samples already. Ask for at least that many."
+            )
         with checkpoint.keeping(update) as save:
             for part in parts(range(request.start, request.start + groups), key or "sampling", tally.groups):
                 tally = tally.plus(part)
@@ -135,10 +155,15 @@ def run_estimate(model: Model | Chain, request: Request, options: Options, check
 
     estimates, marginals = tally.estimates(job.quantities, request.confidence), {}
     if is_report and isinstance(model, Model):
-        estimates, marginals = reports.with_times(estimates, model.queues), reports.distributions(tally, model.queues)
+        estimates, marginals = (
+            reports.with_times(estimates, model.queues),
+            reports.distributions(tally, model.queues),
+        )
     notes = []
     if target.relative_error is not None and (error := worst_error(tally)) > target.relative_error:
-        notes.append(f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time.")
+        notes.append(
+            f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."
+        )
     counts = request.start, groups * members, request.confidence, tally.split, tally.unfinished
     return Estimates(estimates, model, checkpoint.seed, *counts, runner.backend, marginals, tuple(notes))
 
@@ -196,8 +221,12 @@ def estimate(
     -------
     Estimates
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished)
-    request = _checked_request(n, measures, report, relative_error, seconds, antithetic, window, confidence, start)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished
+    )
+    request = _checked_request(
+        n, measures, report, relative_error, seconds, antithetic, window, confidence, start
+    )
     task = _task("estimate", checked_model(model), request, options)
     return run_estimate(model, request, options, Checkpoint(checkpoint, model, seed, task))
 
@@ -246,8 +275,12 @@ def sweep(
     -------
     Sweep
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished)
-    request = _checked_request(n, measures, report, relative_error, seconds, antithetic, window, confidence, start)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished
+    )
+    request = _checked_request(
+        n, measures, report, relative_error, seconds, antithetic, window, confidence, start
+    )
     models = _grid(checked_network(model, "a sweep"), parameters)
     names = [str(Scope(model.parameters).spelling(tidy(name))) for name in parameters]
     points = [{name: each.parameters[name] for name in names} for each in models]
@@ -255,14 +288,30 @@ def sweep(
     options = replace(options, tuning=replace(options.tuning, least_bits=bits))
     store = Checkpoint(checkpoint, model, seed, _task("sweep", model, request, options))
     keys = [", ".join(f"{name} = {value!r}" for name, value in point.items()) for point in points]
-    return Sweep(points, [run_estimate(each, request, options, store, key) for each, key in zip(models, keys, strict=True)])
+    return Sweep(
+        points,
+        [run_estimate(each, request, options, store, key) for each, key in zip(models, keys, strict=True)],
+    )
 
 
 def _grid(model: Model, parameters: Any) -> list[Model]:
     try:
-        values = [list(itertools.islice(each, _MOST_POINTS + 1)) for each in parameters.values() if not isinstance(each, str)]
+        values = [
+            list(itertools.islice(each, _MOST_POINTS + 1))
+            for each in parameters.values()
+            if not isinstance(each, str)
+        ]
     except (AttributeError, TypeError):
         values = []
-    if not values or len(values) < len(parameters) or not 1 <= np.prod([float(len(each)) for each in values]) <= _MOST_POINTS:
-        raise GpupsiError(f"a sweep takes lists of values, as in {{'rho': [0.5, 0.9]}}, for 1 to {_MOST_POINTS:,} points.")
-    return [model.with_parameters(dict(zip(parameters, point, strict=True))) for point in itertools.product(*values)]
+    if (
+        not values
+        or len(values) < len(parameters)
+        or not 1 <= np.prod([float(len(each)) for each in values]) <= _MOST_POINTS
+    ):
+        raise GpupsiError(
+            f"a sweep takes lists of values, as in {{'rho': [0.5, 0.9]}}, for 1 to {_MOST_POINTS:,} points."
+        )
+    return [
+        model.with_parameters(dict(zip(parameters, point, strict=True)))
+        for point in itertools.product(*values)
+    ]

@@ -46,7 +46,9 @@ class _Lock:
 class NetworkJob(Job[Part]):
     """`codes` are the measures that settle a sample; without them it is coupled whole."""
 
-    def __init__(self, model: Model, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None) -> None:
+    def __init__(
+        self, model: Model, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None
+    ) -> None:
         self.network, self.seed, self.samples, self.codes = model._network, seed, samples, codes
         self.phase_sets, self.settings, self.tuning = options.phase_sets, options.settings, options.tuning
         self._plans: dict[str, Plan] = {}
@@ -68,7 +70,13 @@ class NetworkJob(Job[Part]):
         granule = 1 if plan.fails or (plan.splits_first and backend.name != "numpy") else backend.granule
         cost = plan.mean * (backend.split_cost if plan.splits_first else 1)
         suggested = 1 if plan.fails else max(int(_FIRST_TASK_EVENTS / (cost + 64)), granule)
-        worker = Worker(backend.name, lambda first, count: self.batch(sampler, first, count), granule, backend.largest, suggested)
+        worker = Worker(
+            backend.name,
+            lambda first, count: self.batch(sampler, first, count),
+            granule,
+            backend.largest,
+            suggested,
+        )
         self.adjust(worker)
         worker.largest = max(self.tuning.batch or worker.largest, 1)
         return worker
@@ -88,7 +96,12 @@ class ChainJob(Job[Part]):
     def __init__(self, chain: Chain, seed: int, options: Options, rewards: Array | None) -> None:
         if options.settings.accept_unfinished:
             raise GpupsiError("an explicit chain has no bounds to return. Leave unfinished on 'error'.")
-        self.chain, self.seed, self.rewards, self.max_horizon = chain, seed, rewards, options.settings.max_horizon
+        self.chain, self.seed, self.rewards, self.max_horizon = (
+            chain,
+            seed,
+            rewards,
+            options.settings.max_horizon,
+        )
         self._lock = _Lock()
 
     @cached_property
@@ -115,7 +128,9 @@ class ChainJob(Job[Part]):
 def reward_vector(chain: Chain, reward: Any, place: str) -> Array:
     """A value for each state, given as such or as an expression of `state`."""
     if isinstance(reward, str):
-        vector = intervals.values(Field(reward, place, Scope({}, ["state"])).code(), np.arange(chain.size)[None])
+        vector = intervals.values(
+            Field(reward, place, Scope({}, ["state"])).code(), np.arange(chain.size)[None]
+        )
         if np.isnan(vector[chain._recurrent]).any():
             raise intervals.undefined(reward)
         return np.nan_to_num(vector)
@@ -124,7 +139,9 @@ def reward_vector(chain: Chain, reward: Any, place: str) -> Array:
     except (TypeError, ValueError):
         vector = np.zeros(0)
     if vector.shape != (chain.size,) or not (np.abs(vector) < _limits.MAGNITUDE).all():
-        raise ModelError(f"{place}: give {chain.size:,} finite numbers, one for each state, or an expression of 'state'.")
+        raise ModelError(
+            f"{place}: give {chain.size:,} finite numbers, one for each state, or an expression of 'state'."
+        )
     return vector
 
 
@@ -132,13 +149,17 @@ def reward_vectors(chain: Chain, measures: Any) -> dict[str, Array]:
     if isinstance(measures, str | list | tuple):
         measures = {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
     if not hasattr(measures, "items"):
-        raise ModelError("measures: expected a mapping from names to reward vectors or expressions of 'state'.")
+        raise ModelError(
+            "measures: expected a mapping from names to reward vectors or expressions of 'state'."
+        )
     return {str(name): reward_vector(chain, reward, f"measures.{name}") for name, reward in measures.items()}
 
 
 def outcome_settings(options: Options, rewards: Array | None) -> dict[str, Any]:
     """What decides a result besides the model and the seed: a chain's rewards, and how bounds are found."""
     settings = options.settings
-    bounds = [settings.max_horizon, settings.split, options.phase_sets] if settings.accept_unfinished else None
+    bounds = (
+        [settings.max_horizon, settings.split, options.phase_sets] if settings.accept_unfinished else None
+    )
     digest = None if rewards is None else hashlib.sha256(rewards.astype("<f8").tobytes()).hexdigest()
     return {"rule for unfinished samples": bounds, "reward": digest}

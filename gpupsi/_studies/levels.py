@@ -52,7 +52,9 @@ def candidates(target: Code, network: Network, typical: Array) -> list[tuple[Cod
         return [(progress,)]
     # Customers upstream help to fill a queue, and hinder its emptying.
     empty, full = intervals.values(progress, np.array([[0, capacity] for capacity in network.capacities]))
-    reach = np.nan_to_num(intervals.extent(progress, network.capacities)[1] - np.median(intervals.values(progress, typical)))
+    reach = np.nan_to_num(
+        intervals.extent(progress, network.capacities)[1] - np.median(intervals.values(progress, typical))
+    )
     supply = _total(feeding)
     most = float(np.ceil(np.median(intervals.values(supply, typical)) + max(reach, 1)))
     if intervals.extent(supply, network.capacities)[1] > most:
@@ -120,7 +122,10 @@ def spelt(code: Code, names: Sequence[str]) -> str:
         else:
             binding = {Op.NEG: 6, Op.NOT: 2}.get(op) or _BINDING.get(op, 3)
             least = [binding + (op in _NEGATED), binding + 1]
-            texts = [text if own >= needed else f"({text})" for (text, own), needed in zip(parts, least, strict=False)]
+            texts = [
+                text if own >= needed else f"({text})"
+                for (text, own), needed in zip(parts, least, strict=False)
+            ]
             prefix = {Op.NEG: "-", Op.NOT: "not "}.get(op)
             stack.append((prefix + texts[0] if prefix else f" {_SYMBOLS[op]} ".join(texts), binding))
     return stack[0][0]

@@ -95,9 +95,19 @@ def rare_event(
     RareEvent
     """
     options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon)
-    texts = None if level is None else Field(level if isinstance(level, str) else list(level), "level", checked_network(model, "a rare event")._scope)
+    texts = (
+        None
+        if level is None
+        else Field(
+            level if isinstance(level, str) else list(level),
+            "level",
+            checked_network(model, "a rare event")._scope,
+        )
+    )
     wishes = Wishes(
-        None if texts is None else tuple(item.value for item in texts.items(3, lone=str) if item.code()) or None,
+        None
+        if texts is None
+        else tuple(item.value for item in texts.items(3, lone=str) if item.code()) or None,
         optional_whole("particles", particles, 1, 2**16),
         optional_whole("steps", steps, 1, 2**20),
         optional_whole("ramp", ramp, 0, 2**24),
@@ -105,7 +115,9 @@ def rare_event(
         within("relative_error", relative_error, 0, 1),
     )
     count = optional_whole("replicates", replicates, 2, 2**24)
-    return run_rare(model, measure, wishes, count, within("confidence", confidence, 0, 1), seed, options, checkpoint)
+    return run_rare(
+        model, measure, wishes, count, within("confidence", confidence, 0, 1), seed, options, checkpoint
+    )
 
 
 def run_rare(
@@ -120,7 +132,9 @@ def run_rare(
 ) -> RareEvent:
     model = checked_network(model, "a rare event")
     if measure is None and len(model.measures) != 1:
-        raise GpupsiError(f"say which event: give an expression, or one of the model's measures {list(model.measures)}.")
+        raise GpupsiError(
+            f"say which event: give an expression, or one of the model's measures {list(model.measures)}."
+        )
     name = next(iter(model.measures)) if measure is None else measure
     target = one_measure(model, name)
     store = Checkpoint(folder, model, seed, {"command": "rare", "measure": name, **asdict(wishes)})
@@ -128,18 +142,30 @@ def run_rare(
     if not state:
         design, planned = _plan(model, target, wishes, replicates, confidence, store.seed, options)
         texts = [levels.spelt(code, model.queues) for code in design.levels]
-        state |= {"design": vars(design) | {"levels": texts}, "planned": planned, "done": [], "history": [0.0] * design.rounds}
+        state |= {
+            "design": vars(design) | {"levels": texts},
+            "planned": planned,
+            "done": [],
+            "history": [0.0] * design.rounds,
+        }
     stored = state["design"]
     codes = tuple(Field(text, "level", model._scope).code() for text in stored["levels"])
     design = Design(**stored | {"levels": codes, "axes": tuple(Axis(*axis) for axis in stored["axes"])})
-    count, done, history = replicates or max(state["planned"], len(state["done"])), state["done"], np.array(state["history"])
+    count, done, history = (
+        replicates or max(state["planned"], len(state["done"])),
+        state["done"],
+        np.array(state["history"]),
+    )
     if count < len(done):
         raise GpupsiError(f"{folder} holds {len(done):,} replicates already. Ask for at least that many.")
 
     def update() -> None:
         state.update(done=done, history=history.tolist())
 
-    with Runner(EnsembleJob(model, store.seed, options, target, design, 0), options) as runner, store.keeping(update) as save:
+    with (
+        Runner(EnsembleJob(model, store.seed, options, target, design, 0), options) as runner,
+        store.keeping(update) as save,
+    ):
         for _, scores in runner.parts(range(count), "replicates", len(done)):
             for weights, hits in _checked(scores, name).transpose(2, 0, 1):
                 mean = math.fsum(weights[design.ramp :]) / (design.rounds - design.ramp)
@@ -149,9 +175,23 @@ def run_rare(
     means, hits = np.array(done).T
     # The estimates are weights, not values of the measure: only its sign bounds them.
     least, most = intervals.extent(target, model.capacities)
-    interval = mean_of(means.tolist(), (0 if least >= 0 else -math.inf, most if least >= 0 and not means.any() else math.inf), confidence)
+    interval = mean_of(
+        means.tolist(),
+        (0 if least >= 0 else -math.inf, most if least >= 0 and not means.any() else math.inf),
+        confidence,
+    )
     settings = tuple(stored["levels"]), design.particles, design.steps, design.ramp, design.rounds
-    return RareEvent(*vars(interval).values(), diagnose(means, hits), means, history / count, name, *settings, model, store.seed, confidence)
+    return RareEvent(
+        *vars(interval).values(),
+        diagnose(means, hits),
+        means,
+        history / count,
+        name,
+        *settings,
+        model,
+        store.seed,
+        confidence,
+    )
 
 
 def _checked(scores: Array, name: str) -> Array:
@@ -161,14 +201,24 @@ def _checked(scores: Array, name: str) -> Array:
 
 
 def _plan(
-    model: Model, target: Code, wishes: Wishes, replicates: int | None, confidence: float, seed: int, options: Options
+    model: Model,
+    target: Code,
+    wishes: Wishes,
+    replicates: int | None,
+    confidence: float,
+    seed: int,
+    options: Options,
 ) -> tuple[Design, int]:
     typical = Drawing(model, _TYPICAL_SAMPLES, seed, LAST_INDEX - _TYPICAL_SAMPLES, options).whole().counts.T
     choices = levels.candidates(target, model._network, typical)
     if wishes.level:
         choices = [tuple(Field(text, "level", model._scope).code() for text in wishes.level)]
     system = lower(model._network, options.phase_sets)
-    designs = [d for each in choices for d in ensemble_pilot.designs_for(system, each, typical, wishes.particles, wishes.steps)]
+    designs = [
+        d
+        for each in choices
+        for d in ensemble_pilot.designs_for(system, each, typical, wishes.particles, wishes.steps)
+    ]
     check_memory(designs[0].size * (100 + 16 * len(system.components)), "Use fewer particles.")
 
     def run(design: Design) -> Array:
@@ -183,7 +233,10 @@ def _plan(
         design, planned = ensemble_pilot.choose(designs, run, wishes.relative_error, z)
     if wishes.rounds:
         ramp = wishes.rounds // 2 if wishes.ramp is None else wishes.ramp
-        planned = max(planned * (design.rounds - design.ramp) // (wishes.rounds - ramp), ensemble_pilot.FEWEST_REPLICATES)
+        planned = max(
+            planned * (design.rounds - design.ramp) // (wishes.rounds - ramp),
+            ensemble_pilot.FEWEST_REPLICATES,
+        )
         return replace(design, ramp=ramp, rounds=wishes.rounds), min(planned, 2**16)
     ramp = design.ramp if wishes.ramp is None else wishes.ramp
     return replace(design, ramp=ramp, rounds=design.rounds - design.ramp + ramp), planned

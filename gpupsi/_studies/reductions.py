@@ -31,16 +31,28 @@ class Averaging:
 
 class MeasureJob(NetworkJob[Tally]):
     def __init__(
-        self, model: Model, seed: int, options: Options, samples: int, measures: dict[str, Code], averaging: Averaging
+        self,
+        model: Model,
+        seed: int,
+        options: Options,
+        samples: int,
+        measures: dict[str, Code],
+        averaging: Averaging,
     ) -> None:
-        self.measures, self.antithetic, window = list(measures.values()), averaging.antithetic, averaging.window
+        self.measures, self.antithetic, window = (
+            list(measures.values()),
+            averaging.antithetic,
+            averaging.window,
+        )
         # A forward run needs the whole state.
         super().__init__(model, seed, options, samples, None if window else self.measures)
         # Neighbouring states are nearly the same, so a long window is looked at every so often.
         stride = max(1, min(window // 16, 8 * -(-len(self.system.components) // 8)))
         self.looks = range(stride, window + 1, stride)
         terms = self.antithetic * (1 + len(self.looks))
-        self.quantities = [Quantity(name, intervals.extent(code, model.capacities), terms) for name, code in measures.items()]
+        self.quantities = [
+            Quantity(name, intervals.extent(code, model.capacities), terms) for name, code in measures.items()
+        ]
 
     def adjust(self, worker: Worker[Tally]) -> None:
         worker.largest = min(worker.largest, max(_VALUE_CELLS // len(self.measures), worker.granule))
@@ -68,7 +80,9 @@ class MeasureJob(NetworkJob[Tally]):
         values = backend.empty(sums.shape, np.float64)
         for time in (0, *self.looks):
             if time:
-                backend.advance(batch.boxes, batch.all, batch.stream, time - self.looks.step, time, fresh=False)
+                backend.advance(
+                    batch.boxes, batch.all, batch.stream, time - self.looks.step, time, fresh=False
+                )
             backend.evaluate(batch.boxes, batch.all, self.measures, values, listing=False)
             backend.accumulate(sums, values)
 
@@ -78,7 +92,10 @@ class RewardJob(ChainJob[Tally]):
         self.vectors = np.array(list(rewards.values()))
         super().__init__(chain, seed, options, self.vectors)
         closed = self.vectors[:, chain._recurrent]
-        self.quantities = [Quantity(name, (float(row.min()), float(row.max()))) for name, row in zip(rewards, closed, strict=True)]
+        self.quantities = [
+            Quantity(name, (float(row.min()), float(row.max())))
+            for name, row in zip(rewards, closed, strict=True)
+        ]
 
     def reduce(self, states: Array) -> Tally:
         sums = [exact_sums(vector[states]) for vector in self.vectors]

@@ -35,7 +35,14 @@ def report_values(system: System, states: Array) -> list[Array]:
     for index, queue in enumerate(system.network.queues):
         count, has_turn = states[index], ~states[list(queue.yields_to)].any(axis=0)
         busy = np.minimum(count, queue.servers) * has_turn / max(queue.servers, 1)
-        rows += [count * 1.0, busy, (count == 0) * 1.0, (count == queue.capacity) * 1.0, entering[index], lost[index]]
+        rows += [
+            count * 1.0,
+            busy,
+            (count == 0) * 1.0,
+            (count == queue.capacity) * 1.0,
+            entering[index],
+            lost[index],
+        ]
     return rows
 
 
@@ -68,13 +75,17 @@ class ReportJob(NetworkJob[Tally]):
         entering, lost = np.zeros((2, len(model.queues)))
         for flow in self.system.flows:
             entering[flow.queue] += flow.rate * min(flow.batch, flow.ceiling)
-            lost[flow.queue] += flow.rate * flow.batch * (flow.counts_losses and (flow.batch > 1 or not flow.ceiling))
+            lost[flow.queue] += (
+                flow.rate * flow.batch * (flow.counts_losses and (flow.batch > 1 or not flow.ceiling))
+            )
         tops = [
             float(top)
             for index, queue in enumerate(self.network.queues)
             for top in (queue.capacity, min(queue.servers, 1), 1, 1, entering[index], lost[index])
         ]
-        self.quantities = [Quantity(name, (0.0, top)) for name, top in zip(report_names(self.system), tops, strict=True)]
+        self.quantities = [
+            Quantity(name, (0.0, top)) for name, top in zip(report_names(self.system), tops, strict=True)
+        ]
 
     def adjust(self, worker: Worker[Tally]) -> None:
         worker.largest = min(worker.largest, max(_BATCH_CELLS // len(self.network.queues), 64))
@@ -82,12 +93,23 @@ class ReportJob(NetworkJob[Tally]):
     def batch(self, sampler: Sampler, first: int, count: int) -> Tally:
         backend, system = sampler.backend, sampler.backend.system
         batch = sampler.couple(Stream(self.seed, first), count)
-        states = np.delete(backend.download(batch.boxes)[1], backend.numbers_of(batch.pending), axis=1).astype(np.int64)
+        states = np.delete(
+            backend.download(batch.boxes)[1], backend.numbers_of(batch.pending), axis=1
+        ).astype(np.int64)
         states[system.intervals :] = np.frexp(states[system.intervals :])[1] - 1
         low, unfinished = [exact_sums(row) for row in report_values(system, states)], batch.pending.size
         # An unfinished sample could have any value at all.
         tops = (Fraction(quantity.extent[1]) for quantity in self.quantities)
-        high = [sums.plus(Sums(*(int(top**k * UNIT) * unfinished for k in (1, 2)))) for sums, top in zip(low, tops, strict=True)] if unfinished else low
+        high = (
+            [
+                sums.plus(Sums(*(int(top**k * UNIT) * unfinished for k in (1, 2))))
+                for sums, top in zip(low, tops, strict=True)
+            ]
+            if unfinished
+            else low
+        )
         seen = [np.unique(row, return_counts=True) for row in states[: len(system.network.queues)]]
-        histograms = [Counter(dict(zip(values.tolist(), counts.tolist(), strict=True))) for values, counts in seen]
+        histograms = [
+            Counter(dict(zip(values.tolist(), counts.tolist(), strict=True))) for values, counts in seen
+        ]
         return Tally(count, low, high, batch.split, unfinished, histograms)

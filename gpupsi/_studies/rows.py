@@ -55,7 +55,9 @@ class _NetworkRows(NetworkJob[_Rows]):
         batch, queues = sampler.couple(Stream(self.seed, first), count), len(system.network.queues)
         if self.on_device is not None and isinstance(backend, Cuda):
             backend.export(batch.boxes, self.on_device["counts"], first - self.start)
-            return {"phases": phases_of(system, backend.download(batch.boxes))} if system.servers else {}, batch.split
+            return {
+                "phases": phases_of(system, backend.download(batch.boxes))
+            } if system.servers else {}, batch.split
         return self._on_host(batch, queues), batch.split
 
     def _on_host(self, batch: Batch, queues: int) -> Arrays:
@@ -126,11 +128,18 @@ class Drawing:
 
     def result(self, arrays: Arrays, first: int, split: int) -> Any:
         header = self.header | {"start": first, "count": layouts.length(arrays)}
-        return Samples(header, arrays, self.model, split) if isinstance(self.model, Model) else ChainSamples(header, arrays)
+        return (
+            Samples(header, arrays, self.model, split)
+            if isinstance(self.model, Model)
+            else ChainSamples(header, arrays)
+        )
 
     def whole(self) -> Any:
         size = len(self.indices)
-        check_memory(size * layouts.record_type(self.layout).itemsize, "Stream the samples to .parquet or .csv, or estimate.")
+        check_memory(
+            size * layouts.record_type(self.layout).itemsize,
+            "Stream the samples to .parquet or .csv, or estimate.",
+        )
         with self.parts() as parts:
             arrays = layouts.gather(self.layout, size, parts)
         return self.result(arrays, self.indices.start, self.split)
@@ -139,15 +148,23 @@ class Drawing:
         options, job, size = self.options, self.job, len(self.indices)
         elsewhere = options.client is not None or self.checkpoint.folder or options.settings.accept_unfinished
         if not isinstance(job, _NetworkRows) or elsewhere or options.backend not in ("auto", "cuda"):
-            raise GpupsiError("on_device is for a network on the cuda backend, with no cluster, checkpoint or bounds.")
+            raise GpupsiError(
+                "on_device is for a network on the cuda backend, with no cluster, checkpoint or bounds."
+            )
         place, *others = choose_places("cuda", None, options.device)
         if others:
             raise GpupsiError("on_device leaves the samples on one GPU. Name one device.")
         try:
-            counts = place.open(job.system, Stop(), options.tuning).empty((size, len(job.network.queues)), np.int32)
+            counts = place.open(job.system, Stop(), options.tuning).empty(
+                (size, len(job.network.queues)), np.int32
+            )
         except MemoryError as error:
-            raise GpupsiError(f"{size:,} samples do not fit on the GPU ({error}). Draw them in parts, with start.") from None
+            raise GpupsiError(
+                f"{size:,} samples do not fit on the GPU ({error}). Draw them in parts, with start."
+            ) from None
         job.on_device, job.start = {"counts": counts}, self.indices.start
         with self.parts() as parts:
-            rest = layouts.gather({k: v for k, v in self.layout.items() if k != "counts"}, size, filter(None, parts))
+            rest = layouts.gather(
+                {k: v for k, v in self.layout.items() if k != "counts"}, size, filter(None, parts)
+            )
         return self.result({"counts": counts, **rest}, self.indices.start, self.split)

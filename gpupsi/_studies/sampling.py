@@ -57,7 +57,9 @@ def sample(
     CouplingError
         If a sample does not couple. None is ever dropped, as that would bias the rest.
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished
+    )
     drawing = Drawing(model, n, seed, start, options, reward, checkpoint)
     return drawing.whole_on_device() if on_device else drawing.whole()
 
@@ -95,7 +97,9 @@ def sample_batches(
     ------
     Samples or ChainSamples
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished
+    )
     return _batches(Drawing(model, n, seed, start, options, reward))
 
 
@@ -145,7 +149,9 @@ def write_samples(
     int
         The seed.
     """
-    options = checked_options(backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished)
+    options = checked_options(
+        backend, threads, device, client, progress, phase_bounds, split, max_horizon, unfinished
+    )
     storage.check_suffix(path)
     return write(Drawing(model, n, seed, start, options, reward, checkpoint), path)
 

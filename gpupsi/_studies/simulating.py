@@ -61,9 +61,15 @@ def simulate(
     state = _counts(model, initial)
     for server in system.servers:
         law = system.network.queues[server.queue].service
-        state.append(int(random.choice(len(server.phases), p=[law.initial[k] for k in server.phases] if law else None)))
+        state.append(
+            int(random.choice(len(server.phases), p=[law.initial[k] for k in server.phases] if law else None))
+        )
 
-    mean = whole("events", events, 0) if duration is None else within("duration", duration, 0, math.inf) * system.total_rate
+    mean = (
+        whole("events", events, 0)
+        if duration is None
+        else within("duration", duration, 0, math.inf) * system.total_rate
+    )
     check_memory(mean * (16 + 20 * len(state)), "Run fewer events.")
     # Events come at the total rate whatever the state, so their times do not depend on the path.
     count = int(mean) if duration is None else int(mean + 10 * math.sqrt(mean)) + 40
@@ -75,16 +81,25 @@ def simulate(
     path = [system.boxes_of(np.array(state)[:, None])]
     for begin in range(0, len(times) - 1, chunk):
         steps = min(chunk, len(times) - 1 - begin)
-        path.append(follower.trace(path[-1][:, :, -1:], Stream(seed, index), np.zeros(1, int), begin, steps)[:, :, 0, 1:])
+        path.append(
+            follower.trace(path[-1][:, :, -1:], Stream(seed, index), np.zeros(1, int), begin, steps)[
+                :, :, 0, 1:
+            ]
+        )
     boxes = np.concatenate([part.astype(path[-1].dtype) for part in path], axis=2)
-    phases = {model.queues[server.queue]: row for server, row in zip(system.servers, phases_of(system, boxes).T, strict=True)}
+    phases = {
+        model.queues[server.queue]: row
+        for server, row in zip(system.servers, phases_of(system, boxes).T, strict=True)
+    }
     return Trajectory(model.queues, times, boxes[0, : len(model.queues)].T.astype(np.int32), phases, seed)
 
 
 def _counts(model: Model, initial: Any) -> list[int]:
     if isinstance(initial, Sequence | np.ndarray):
         if len(initial) != len(model.queues):
-            raise GpupsiError(f"initial: give {len(model.queues)} counts, one for each queue, or a mapping by name.")
+            raise GpupsiError(
+                f"initial: give {len(model.queues)} counts, one for each queue, or a mapping by name."
+            )
         initial = dict(zip(model.queues, initial, strict=True))
     counts = [0] * len(model.queues)
     for name, field in Field({} if initial is None else initial, "initial", model._scope).named().items():

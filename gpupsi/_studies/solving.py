@@ -26,7 +26,10 @@ _RESIDUAL = 1e-10
 
 
 def solve(
-    model: Model | Chain, *, measures: Mapping[str, Any] | Iterable[str] | str | None = None, report: bool = False
+    model: Model | Chain,
+    *,
+    measures: Mapping[str, Any] | Iterable[str] | str | None = None,
+    report: bool = False,
 ) -> Solution:
     """Compute the steady state of a model of up to five million states.
 
@@ -49,7 +52,9 @@ def solve(
     system = lower(model._network, phase_sets=False)
     codes = {} if report else chosen_measures(model, measures)
     if system.size > _limits.SOLVER_STATES:
-        raise GpupsiError(f"the solver takes up to {_limits.SOLVER_STATES:,} states, and this model has more. Use estimate.")
+        raise GpupsiError(
+            f"the solver takes up to {_limits.SOLVER_STATES:,} states, and this model has more. Use estimate."
+        )
     states = all_states(system)
     rates = rates_between(system, states)
     classes = closed_classes(rates)
@@ -58,12 +63,16 @@ def solve(
     closed, queues = classes[0], len(model.queues)
     chances = _steady_state(rates[closed][:, closed])
     if codes:
-        values = {name: float(intervals.values(code, states[:, closed]) @ chances) for name, code in codes.items()}
+        values = {
+            name: float(intervals.values(code, states[:, closed]) @ chances) for name, code in codes.items()
+        }
         for name in (name for name, value in values.items() if np.isnan(value)):
             raise intervals.undefined(name)
     else:
         means = (float(row @ chances) for row in report_values(system, states[:, closed]))
-        points = {name: Estimate(mean, mean, mean) for name, mean in zip(report_names(system), means, strict=True)}
+        points = {
+            name: Estimate(mean, mean, mean) for name, mean in zip(report_names(system), means, strict=True)
+        }
         values = {name: point.value for name, point in with_times(points, model.queues).items()}
     phases = int(np.prod([top + 1 for top, _ in system.components[queues:]]))
     probabilities = np.bincount(closed // phases, chances, system.size // phases)
@@ -98,14 +107,18 @@ def _by_factorising(balance: Any) -> Array:
     from scipy.sparse import linalg
 
     shifted = sparse.csc_array(balance + sparse.diags_array(1e-12 * balance.diagonal()))
-    factors = linalg.splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factors = linalg.splu(
+        shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
     chances = np.full(balance.shape[0], 1 / balance.shape[0])
     for _ in range(200):
         chances, previous = factors.solve(chances * balance.diagonal()), chances
         chances /= chances.sum()
         if np.allclose(chances, previous, rtol=1e-10, atol=1e-250):
             return np.abs(chances)
-    raise GpupsiError("the solver did not converge: the model's rates are too far apart for it. Use estimate.")
+    raise GpupsiError(
+        "the solver did not converge: the model's rates are too far apart for it. Use estimate."
+    )
 
 
 def _by_iterating(balance: Any) -> Array:
@@ -122,4 +135,6 @@ def _by_iterating(balance: Any) -> Array:
             chances = np.maximum(found, 0) / np.maximum(found, 0).sum()
         if np.abs(balance @ chances).sum() < _RESIDUAL:
             return chances
-    raise GpupsiError("the solver did not converge: the model is too large or too stiff for it. Use estimate.")
+    raise GpupsiError(
+        "the solver did not converge: the model is too large or too stiff for it. Use estimate."
+    )

@@ -38,7 +38,9 @@ def relative_error(estimate: Estimate) -> float:
     return half / abs(estimate.value) if abs(estimate.value) > 0 else math.inf if half else 0.0
 
 
-def groups_to_draw(target: Target, most: int, began: float, run: Callable[[range], Tally], error: Callable[[Tally], float]) -> int:
+def groups_to_draw(
+    target: Target, most: int, began: float, run: Callable[[range], Tally], error: Callable[[Tally], float]
+) -> int:
     """`run` tallies a range of indices, and `error` is a tally's worst relative error."""
     tally, size = Tally(), 4 if target.seconds else 1024
     while True:
@@ -47,15 +49,21 @@ def groups_to_draw(target: Target, most: int, began: float, run: Callable[[range
         now, seen = time.monotonic(), error(tally)
         affordable = most
         if target.seconds is not None:
-            affordable = min(most, int(0.95 * (began + target.seconds - now) * size / max(now - started, 1e-6)))
+            affordable = min(
+                most, int(0.95 * (began + target.seconds - now) * size / max(now - started, 1e-6))
+            )
         needed = most
         if target.relative_error is not None and seen <= _PILOT_ERROR and tally.groups >= 1024:
             # The margin covers the pilot's own error, in the mean and in the variance.
             needed = math.ceil(tally.groups * (seen / target.relative_error) ** 2 * (1.15 + seen))
             needed = max(needed, tally.groups)
         # The first stage also pays for compiling, so it says nothing about the pace.
-        is_timed = target.seconds is None or (tally.groups > size and now - started > _PILOT_SHARE * target.seconds)
+        is_timed = target.seconds is None or (
+            tally.groups > size and now - started > _PILOT_SHARE * target.seconds
+        )
         is_sized = needed < most or 8 * tally.groups > most
-        if (is_sized and (is_timed or min(needed, most) <= affordable)) or (is_timed and target.seconds is not None):
+        if (is_sized and (is_timed or min(needed, most) <= affordable)) or (
+            is_timed and target.seconds is not None
+        ):
             return max(min(needed, affordable), min(2, most))
         size = max(size, tally.groups) * (3 if target.seconds else 1)

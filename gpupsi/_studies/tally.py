@@ -31,9 +31,17 @@ class Tally:
         def add(mine: list[Sums], theirs: list[Sums]) -> list[Sums]:
             return [a.plus(b) for a, b in zip_longest(mine, theirs, fillvalue=Sums())]
 
-        histograms = [a + b for a, b in zip_longest(self.histograms, other.histograms, fillvalue=Counter[int]())]
+        histograms = [
+            a + b for a, b in zip_longest(self.histograms, other.histograms, fillvalue=Counter[int]())
+        ]
         counts = self.split + other.split, self.unfinished + other.unfinished
-        return Tally(self.groups + other.groups, add(self.low, other.low), add(self.high, other.high), *counts, histograms)
+        return Tally(
+            self.groups + other.groups,
+            add(self.low, other.low),
+            add(self.high, other.high),
+            *counts,
+            histograms,
+        )
 
     def check(self, quantities: list[Quantity]) -> None:
         for quantity, sums in zip(quantities, self.low, strict=True):
@@ -44,7 +52,10 @@ class Tally:
         def interval(sums: Sums, quantity: Quantity) -> Estimate:
             if sums.undefined:  # over some unfinished sample's box
                 return Estimate(math.nan, -math.inf, math.inf)
-            total, squares = Fraction(sums.total, UNIT * quantity.terms), Fraction(sums.squares, UNIT * quantity.terms**2)
+            total, squares = (
+                Fraction(sums.total, UNIT * quantity.terms),
+                Fraction(sums.squares, UNIT * quantity.terms**2),
+            )
             return mean_interval(self.groups, total, squares, quantity.extent, confidence)
 
         estimates = {}

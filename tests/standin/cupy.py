@@ -128,12 +128,16 @@ def build(machine):
 
         @max_dynamic_shared_size_bytes.setter
         def max_dynamic_shared_size_bytes(self, size):
-            require(size <= machine.attributes["MaxSharedMemoryPerBlockOptin"], "more shared memory than there is")
+            require(
+                size <= machine.attributes["MaxSharedMemoryPerBlockOptin"], "more shared memory than there is"
+            )
             self._limits[here()] = size
 
         def _word(self, value, text, dtype, is_pointer):
             if not is_pointer:
-                require(isinstance(value, np.generic) and value.dtype == dtype, f"{value!r} passed for {text}")
+                require(
+                    isinstance(value, np.generic) and value.dtype == dtype, f"{value!r} passed for {text}"
+                )
                 return int(value) % 2**64
             require(isinstance(value, ndarray), f"a host {type(value).__name__} passed for {text}")
             require(value.dtype == dtype, f"an array of {value.dtype} passed for {text}")
@@ -142,23 +146,43 @@ def build(machine):
             return value._data.ctypes.data
 
         def __call__(self, grid, block, args, *, shared_mem=0):
-            require(all(type(each) is tuple for each in (grid, block, args)), "grid, block and args are tuples")
+            require(
+                all(type(each) is tuple for each in (grid, block, args)), "grid, block and args are tuples"
+            )
             (blocks,), (threads,) = grid, block
             require(1 <= blocks < 2**31, "an empty or oversized grid")
             require(1 <= threads <= machine.attributes["MaxThreadsPerBlock"], "an empty or oversized block")
             require(shared_mem <= self.max_dynamic_shared_size_bytes, "too much shared memory")
-            require(len(args) == len(self._parameters), f"{len(args)} arguments for {len(self._parameters)} parameters")
-            words = [self._word(value, *parameter) for value, parameter in zip(args, self._parameters, strict=True)]
-            launch = {"kernel": self._name, "blocks": blocks, "threads": threads, "shared": shared_mem, "device": here()}
-            machine.launches.append(SimpleNamespace(**launch, scalars=[x.item() for x in args if isinstance(x, np.generic)]))
+            require(
+                len(args) == len(self._parameters),
+                f"{len(args)} arguments for {len(self._parameters)} parameters",
+            )
+            words = [
+                self._word(value, *parameter) for value, parameter in zip(args, self._parameters, strict=True)
+            ]
+            launch = {
+                "kernel": self._name,
+                "blocks": blocks,
+                "threads": threads,
+                "shared": shared_mem,
+                "device": here(),
+            }
+            machine.launches.append(
+                SimpleNamespace(**launch, scalars=[x.item() for x in args if isinstance(x, np.generic)])
+            )
             entry = getattr(self._library, f"enter_{self._name}")
-            fault = self._library.run_grid(entry, (ctypes.c_uint64 * len(words))(*words), blocks, threads, shared_mem)
+            fault = self._library.run_grid(
+                entry, (ctypes.c_uint64 * len(words))(*words), blocks, threads, shared_mem
+            )
             require(fault != 1, "only some threads of a block reached a barrier")
             require(fault != 2, "a write beyond the shared memory that was asked for")
 
     class RawModule:
         def __init__(self, *, code, options=()):
-            require(isinstance(options, tuple) and "#include" not in code.replace("#included", ""), "options or headers")
+            require(
+                isinstance(options, tuple) and "#include" not in code.replace("#included", ""),
+                "options or headers",
+            )
             machine.sources.append((code, options))
             self._source = machine.tamper(code) if machine.tamper else code
 

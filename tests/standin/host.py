@@ -15,7 +15,15 @@ from gpupsi._backends.compiler import cache_folder
 
 HERE = Path(__file__).parent
 SANITIZE = os.environ.get("STANDIN_SANITIZE") == "1"
-SCALARS = {"i64": "int64", "u64": "uint64", "u32": "uint32", "u16": "uint16", "u8": "uint8", "int": "int32", "double": "float64"}
+SCALARS = {
+    "i64": "int64",
+    "u64": "uint64",
+    "u32": "uint32",
+    "u16": "uint16",
+    "u8": "uint8",
+    "int": "int32",
+    "double": "float64",
+}
 _lock = threading.Lock()
 
 
@@ -24,14 +32,32 @@ def signatures(source):
     word = re.search(r"typedef (\w+) Word;", source)
     types = SCALARS | ({"Word": SCALARS[word[1]]} if word else {})
     found = {}
-    for name, listed in re.findall(r'^(?:KERNEL|extern "C" __global__ void) (\w+)\(([^)]*)\)', source, re.MULTILINE):
-        declared = [re.sub(r"\w+\s*$", "", part.replace("__restrict__", "")).strip() for part in listed.split(",") if part]
-        found[name] = [(text, np.dtype(types[text.replace("const", "").strip(" *")]), "*" in text) for text in declared]
+    for name, listed in re.findall(
+        r'^(?:KERNEL|extern "C" __global__ void) (\w+)\(([^)]*)\)', source, re.MULTILINE
+    ):
+        declared = [
+            re.sub(r"\w+\s*$", "", part.replace("__restrict__", "")).strip()
+            for part in listed.split(",")
+            if part
+        ]
+        found[name] = [
+            (text, np.dtype(types[text.replace("const", "").strip(" *")]), "*" in text) for text in declared
+        ]
     return found
 
 
 def _built(name, text, *flags):
-    flags = ["-std=c++17", "-O1", "-fPIC", "-ffp-contract=off", "-fno-strict-aliasing", "-fno-gnu-unique", "-w", f"-I{HERE}", *flags]
+    flags = [
+        "-std=c++17",
+        "-O1",
+        "-fPIC",
+        "-ffp-contract=off",
+        "-fno-strict-aliasing",
+        "-fno-gnu-unique",
+        "-w",
+        f"-I{HERE}",
+        *flags,
+    ]
     flags += ["-fsanitize=address", "-g1"] if SANITIZE else []
     key = hashlib.sha256(repr([text, flags, (HERE / "shim.h").read_text()]).encode()).hexdigest()[:32]
     path = cache_folder() / "standin" / f"{key}-{name}"

@@ -15,3 +15,8 @@ MAGNITUDE = 1e150  # squares of measures must stay finite
 SOLVER_STATES = 5_000_000
 SPLIT_STATES = 2**24
 HORIZON = 2**56
+
+TOO_MANY_EVENTS = (
+    f"the model needs over {EVENTS:,} events. Each server on each route, each place that can be "
+    "abandoned and each combination of first phases takes one: use fewer."
+)

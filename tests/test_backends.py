@@ -126,7 +126,7 @@ def test_splitting(backend, split):
 
 
 def test_splitting_finishes_what_envelopes_leave_at_the_limit(backend):
-    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=250, split=3000)
+    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=200, split=1000)
     assert np.array_equal(rows(samples), reference(EVERYTHING)) and 0 < samples.split < 333
 
 

@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pytest
+import socket
 from distributed import Client, LocalCluster
 
 import gpupsi
@@ -45,11 +46,13 @@ def test_the_command_line(client):
     assert json.loads(done.stdout) == gpupsi.estimate(gpupsi.load("fork_join"), 10**5, seed=1).to_dict()
 
 
-def test_a_scheduler_that_is_not_there():
+def test_a_scheduler_that_is_not_there(monkeypatch):
     done = run("estimate", "fork_join", "--scheduler", "nonsense://127.0.0.1")
-    assert (
-        done.returncode == 1 and "no Dask scheduler answers" in done.stderr and "Traceback" not in done.stderr
-    )
+    assert done.returncode == 1 and "no Dask scheduler" in done.stderr and len(done.stderr.splitlines()) == 1
+    monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf, pytest.raises(gpupsi.BackendError, match="no Dask scheduler"):
+        deaf.bind(("127.0.0.1", 0))
+        clusters.connect(f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
 def test_tasks_in_flight_are_bounded_and_take_one_thread_each(client, monkeypatch):

@@ -54,6 +54,15 @@ def test_shortest_queue_for_single_customers_is_the_hull():
         assert np.array_equal(derived, hull), event
 
 
+@pytest.mark.parametrize("keys", [{}, {"batch": 2}, {"when_full": "block"}, {"negative": True}], ids=str)
+@pytest.mark.parametrize("choose", ["first", "all"])
+def test_long_lists_and_wide_forks_keep_the_hull(choose, keys):
+    queues = {name: {"capacity": 2} for name in "fbdec"} | {"a": {"capacity": 2, "rate": 1}}
+    routes = [{"from": "a", "to": list("cdabfe"), "choose": choose, **keys}]
+    for event, derived, hull in compared(system_of({"queues": queues, "routes": routes}))[1]:
+        assert np.array_equal(derived, hull), event
+
+
 def test_control_both_ends_are_not_the_hull_of_a_batch():
     system = system_of({"queues": {"q": {"capacity": 4}}, "arrivals": [{"rate": 1, "to": "q", "batch": 2}]})
     boxes = brute_force.every_box(system)
@@ -70,17 +79,13 @@ def test_monotonicity_agrees_with_all_pairs_of_states(data):
         assert is_monotone(system, event) == (image[:, lower_one] <= image[:, higher_one]).all(), event
 
 
+@pytest.mark.parametrize("batch", [1, 2])
 @pytest.mark.parametrize("choose", ["first", "shortest", "all"])
-def test_wide_deliveries_grow_linearly(choose):
+def test_wide_deliveries_grow_linearly(choose, batch):
     def cost(width):
         queues = {f"q{k}": {"capacity": 3} for k in range(width)}
-        return (
-            envelopes(
-                system_of({"queues": queues, "arrivals": [{"rate": 1, "to": list(queues), "choose": choose}]})
-            )
-            .steps[0]
-            .program.cost
-        )
+        arrival = {"rate": 1, "to": sorted(queues), "choose": choose, "batch": batch}
+        return envelopes(system_of({"queues": queues, "arrivals": [arrival]})).steps[0].program.cost
 
     assert cost(64) < 2.2 * cost(32)
 

@@ -113,7 +113,7 @@ def test_a_failed_run_keeps_the_old_file(tmp_path, suffix):
     gpupsi.write_samples(queue(9), 10, path, seed=1)
     before = {each: each.read_bytes() for each in tmp_path.iterdir()}
     with pytest.raises(gpupsi.CouplingError):
-        gpupsi.write_samples(queue(9), 10**6, path, seed=1, max_horizon=400, split=0)
+        gpupsi.write_samples(queue(9), 10**6, path, seed=1, max_horizon=200, split=0)
     assert {each: each.read_bytes() for each in tmp_path.iterdir()} == before
 
 

@@ -13,7 +13,8 @@ from gpupsi._cli.arguments import UsageError, build_parser
 from gpupsi._cli.check import check
 from gpupsi._cli.info import info
 from gpupsi._cli.outputs import check_distinct
-from gpupsi._errors import GpupsiError, import_extra
+from gpupsi._errors import GpupsiError
+from gpupsi._runs.cluster import connect
 
 _COMMANDS = {
     "sample": commands.sample,
@@ -71,11 +72,5 @@ def _client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
-    try:
-        client = import_extra("distributed", "dask").Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise GpupsiError(
-            f"no Dask scheduler answers at {address} ({error}). Give one like tcp://HOST:8786."
-        ) from error
-    with client:
+    with connect(address) as client:
         yield client

@@ -4,6 +4,7 @@ Taking the terms one by one is exact when no two test the same component. Where 
 range is cut into pieces on which its tests are constant, and the pieces are taken in turn.
 """
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +17,7 @@ from gpupsi._model.conditions import FALSE, TRUE, All, AnyOf, AtLeast, Condition
 
 # Past this many pieces for one update, terms are taken one by one: looser than the hull, but sound.
 _MOST_PIECES = 600
+_LONG = 4  # terms
 
 Pins = Mapping[int, tuple[int, int]]  # bounds that replace the box's own, by component
 
@@ -99,23 +101,38 @@ class Logic:
         shared = self._shared(condition, pins) if isinstance(condition, AnyOf) == must else None
         if shared is not None and must:
             return self.op("sub", given, self.may(conditions.negate(condition), given, pins))
-        result = ZERO
-        if shared is not None:
-            pieces = self.pieces(shared, [condition])
-            self.budget -= len(pieces)
-            for piece in pieces:
-                rest = self.may(
-                    conditions.rewrite(condition, piece.decide), self.meets(piece, given, pins), pins
-                )
-                result = self.op("either", result, rest)
-        elif isinstance(condition, AnyOf):
-            for term in condition.terms:
-                result = self.op("either", result, self._decide(term, given, pins, must))
-        else:
-            result = given
-            for term in condition.terms:
-                result = self._decide(term, result, pins, must)
+        if shared is None:
+            return self._join(condition, given, pins, must)
+        result, pieces = ZERO, self.pieces(shared, [condition])
+        self.budget -= len(pieces)
+        for piece in pieces:
+            rest = self.may(conditions.rewrite(condition, piece.decide), self.meets(piece, given, pins), pins)
+            result = self.op("either", result, rest)
         return result
+
+    def _join(self, condition: All | AnyOf, given: int, pins: Pins, must: bool) -> int:
+        """Takes the terms one by one.
+
+        The updates of a wide fork each leave out another term. So a long list goes forward as far as
+        was done before and backward for the rest, and both chains are shared.
+        """
+        terms, is_all = list(condition.terms), isinstance(condition, All)
+        is_long = len(terms) > _LONG
+        start = ONE if is_long else given
+
+        def step(result: int, term: Condition) -> int:
+            if is_all:
+                return self._decide(term, result, pins, must)
+            return self.op("either", result, self._decide(term, start, pins, must))
+
+        forward = backward = start if is_all else ZERO
+        known = self.builder.size
+        while terms and (not is_long or self.builder.size == known):
+            forward = step(forward, terms.pop(0))
+        if not is_long:
+            return forward
+        backward = functools.reduce(step, reversed(terms), backward)
+        return self.op("both", given, self.op("both" if is_all else "either", forward, backward))
 
     def _shared(self, condition: All | AnyOf, pins: Pins) -> int | None:
         """A component that several terms test, and that is not pinned to one value."""

@@ -68,6 +68,10 @@ class Builder:
     def nodes(self) -> tuple[Node, ...]:
         return tuple(self._ids)
 
+    @property
+    def size(self) -> int:
+        return len(self._ids)
+
     def load(self, side: int, component: int) -> int:
         return self.op("load", side, component)
 

@@ -175,7 +175,4 @@ class _Lowering:
 
     def reserve(self, events: int, place: str) -> None:
         if len(self.events) + events > _limits.EVENTS:
-            raise ModelError(
-                f"{place}: the model needs over {_limits.EVENTS:,} events. Each server on each route, each "
-                "place that can be abandoned and each combination of first phases takes one: use fewer."
-            )
+            raise ModelError(f"{place}: {_limits.TOO_MANY_EVENTS}")

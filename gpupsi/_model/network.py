@@ -1,6 +1,6 @@
 """A checked network, with its parameters filled in. Queues are referred to by position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gpupsi._model.conditions import Condition
 
@@ -55,7 +55,7 @@ class Delivery:
 
 @dataclass(frozen=True)
 class Route:
-    label: str
+    label: str = field(compare=False)
     source: int
     probability: float
     delivery: Delivery
@@ -65,7 +65,7 @@ class Route:
 class Transfer:
     """An arrival (no sources) or a join."""
 
-    label: str
+    label: str = field(compare=False)
     rate: float
     when: Condition
     sources: tuple[int, ...]
@@ -74,7 +74,7 @@ class Transfer:
 
 @dataclass(frozen=True)
 class UserEvent:
-    label: str
+    label: str = field(compare=False)
     rate: float
     when: Condition
     add: tuple[tuple[int, int], ...]

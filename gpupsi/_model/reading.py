@@ -41,13 +41,24 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
 
     queues = tuple(_queue(*item) for item in Field(data["queues"], "queues", scope).named().items())
     capacities = [queue.capacity for queue in queues]
+    routes = _routes(entries("routes"), queues, capacities)
+    _check_size(queues, routes, scope)
     return Network(
         queues=queues,
         arrivals=tuple(_arrival(field, capacities) for field in entries("arrivals")),
-        routes=_routes(entries("routes"), queues, capacities),
+        routes=routes,
         joins=tuple(_join(field, capacities) for field in entries("joins")),
         events=tuple(_event(field, capacities) for field in entries("events")),
     )
+
+
+def _check_size(queues: tuple[Queue, ...], routes: tuple[Route, ...], scope: Scope) -> None:
+    """The usual ways to need too many events. The lowering finds the others."""
+    events = [max(queue.capacity - queue.servers, 0) * (queue.abandon is not None) for queue in queues]
+    for route in routes:
+        events[route.source] += min(queues[route.source].servers, queues[route.source].capacity)
+    if sum(events) > _limits.EVENTS:
+        Field(None, f"queues.{queues[events.index(max(events))].name}", scope).fail(_limits.TOO_MANY_EVENTS)
 
 
 def _queue(name: str, field: Field) -> Queue:

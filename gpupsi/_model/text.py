@@ -16,8 +16,9 @@ _MARKS = (
 def read_text(path: Path, limit: int) -> str:
     try:
         with path.open("rb") as file:
-            data = b"" if path.stat().st_size > limit else file.read(limit + 1)
-        if max(len(data), path.stat().st_size) > limit:
+            size = path.stat().st_size  # zero for a pipe
+            data = b"" if size > limit else file.read(size or limit + 1)
+        if max(len(data), size) > limit:
             raise ModelError(f"the file is over the limit of {limit // 2**20:,} MB. Is it the right one?")
     except OSError as error:
         raise ModelError(f"cannot read the file: {error.strerror}. Check the path.") from error

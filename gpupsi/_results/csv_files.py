@@ -17,6 +17,7 @@ from gpupsi._results import layout as layouts
 from gpupsi._results.display import csv_text
 from gpupsi._results.layout import IDLE, Arrays, Layout
 from gpupsi._runs.atomic import replacing
+from gpupsi._runs.options import check_memory
 from gpupsi._runs.provenance import check_format
 from gpupsi._types import Array
 
@@ -85,7 +86,9 @@ def _headers(path: Path) -> list[dict[str, Any]]:
 def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     headers = _headers(path)
     check_format(headers[0], path)
-    first, _, body = read_text(path, 2**40).strip().partition("\n")
+    size = path.stat().st_size
+    check_memory(12 * size, "Read it in parts, with pandas, or write .parquet.")
+    first, _, body = read_text(path, size).strip().partition("\n")
     delimiter = next((mark for mark in ",;\t" if mark in body.partition("\n")[0]), ",")
     width = len(next(csv.reader([first], delimiter=delimiter)))
     blank_is_idle = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)

@@ -97,4 +97,4 @@ def gather(layout: Layout, size: int, parts: Iterable[Arrays]) -> Arrays:
 
 
 def length(arrays: Arrays) -> int:
-    return len(next(iter(arrays.values())))
+    return int(next(iter(arrays.values())).shape[0])

@@ -12,6 +12,7 @@ from gpupsi._backends.places import choose_places
 from gpupsi._errors import BackendError, import_extra, notice
 from gpupsi._runs.job import Done, Job, Pool, Worker
 
+_CONNECT_SECONDS = 10
 _local = threading.local()
 _jobs: dict[str, tuple[Job[Any], Stop]] = {}  # on a worker: the latest few, shared by its threads
 _jobs_lock = threading.Lock()
@@ -43,6 +44,25 @@ def abandon(token: str) -> None:
     with _jobs_lock:
         if token in _jobs:
             _jobs.pop(token)[1].set()
+
+
+def connect(address: str) -> Any:
+    """A Client. One that fails to start lingers and prints tracebacks, so the address is tried first."""
+    import asyncio
+
+    distributed = import_extra("distributed", "dask")
+
+    async def knock() -> None:
+        security = distributed.Security().get_connection_args("client")
+        (await distributed.comm.connect(address, timeout=_CONNECT_SECONDS, **security)).abort()
+
+    try:
+        asyncio.run(knock())
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise BackendError(
+            f"no Dask scheduler answers at {address} ({error}). Give one like tcp://HOST:8786."
+        ) from error
 
 
 class Cluster(Pool):

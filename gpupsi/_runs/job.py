@@ -13,6 +13,10 @@ from gpupsi._errors import BackendError
 Part = TypeVar("Part")
 
 
+def out_of_memory(error: MemoryError) -> BackendError:
+    return BackendError(f"out of memory even for the smallest batch: {error}. Free some, or lower split.")
+
+
 class Done(NamedTuple, Generic[Part]):
     parts: list[tuple[int, Part]]  # each with its number of indices
     seconds: float
@@ -40,9 +44,7 @@ class Worker(Generic[Part]):
                 first += size
             except MemoryError as error:  # CuPy's OutOfMemoryError is one
                 if size == 1:
-                    raise BackendError(
-                        f"out of memory even for one sample: {error}. Free some, or lower split."
-                    ) from None
+                    raise out_of_memory(error) from None
                 self.largest = size // 2
         return Done(parts, time.perf_counter() - started, self.backend, self.granule, self.suggested)
 

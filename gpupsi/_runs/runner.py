@@ -31,17 +31,13 @@ class Runner(Generic[Part]):
         else:
             self._pool = Cluster(job, options.client, options.backend)
         self._size = self._granule = 0
-        self._backends: set[str] = set()
+        self.backends: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.close()
-
-    @property
-    def backend(self) -> str:
-        return "+".join(sorted(self._backends))
 
     def parts(self, indices: range, label: str = "sampling", done: int = 0) -> Iterator[tuple[int, Part]]:
         """Each part with its number of indices, leaving out the first `done` indices."""
@@ -70,7 +66,7 @@ class Runner(Generic[Part]):
 
     def _learn(self, result: Done[Part]) -> None:
         count = sum(count for count, _ in result.parts)
-        self._backends.add(result.backend)
+        self.backends.add(result.backend)
         self._granule = min(self._granule or result.granule, result.granule)
         pace = count / max(result.seconds, 1e-6)
         # Small batches leave lanes idle in their late rounds, which is worth some longer tasks.

@@ -4,7 +4,7 @@ import functools
 import itertools
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Request:
     target: stopping.Target
     measures: Any = None
     report: bool = False
-    averaging: Averaging = Averaging()
+    averaging: Averaging = field(default_factory=Averaging)
     confidence: float = 0.95
     start: int = 0
 
@@ -127,6 +127,7 @@ def run_estimate(
         return max(stopping.relative_error(estimates[name]) for name in judged)
 
     with Runner(job, options) as runner:
+        runner.backends.update(stored.get("backends", []))
 
         def parts(indices: range, label: str, done: int = 0) -> Iterator[Tally]:
             for _, part in runner.parts(indices, label, done):
@@ -137,7 +138,8 @@ def run_estimate(
             return functools.reduce(Tally.plus, parts(indices, "pilot"))
 
         def update() -> None:
-            checkpoint.state[key] = {"target": wanted, "groups": groups, "tally": tally.to_json()}
+            progress = {"groups": groups, "tally": tally.to_json(), "backends": sorted(runner.backends)}
+            checkpoint.state[key] = {"target": wanted, **progress}
 
         groups = -(-target.most // members)
         if stored.get("target") == wanted:
@@ -165,7 +167,7 @@ def run_estimate(
             f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."
         )
     counts = request.start, groups * members, request.confidence, tally.split, tally.unfinished
-    return Estimates(estimates, model, checkpoint.seed, *counts, runner.backend, marginals, tuple(notes))
+    return Estimates(estimates, model, checkpoint.seed, *counts, "+".join(sorted(runner.backends)), marginals, tuple(notes))
 
 
 @documented

@@ -26,7 +26,7 @@ from gpupsi._model.chain import Chain
 from gpupsi._model.expression import Code, Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
-from gpupsi._runs.job import Job, Part, Worker
+from gpupsi._runs.job import Job, Part, Worker, out_of_memory
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
@@ -61,10 +61,13 @@ class NetworkJob(Job[Part]):
         return lower(self.network, self.phase_sets)
 
     def worker(self, place: Place, stop: Stop) -> Worker[Part]:
-        backend = place.open(self.system, stop, self.tuning)
-        with self._lock.held:
-            if backend.name not in self._plans:
-                self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
+        try:
+            backend = place.open(self.system, stop, self.tuning)
+            with self._lock.held:
+                if backend.name not in self._plans:
+                    self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
+        except MemoryError as error:
+            raise out_of_memory(error) from None
         plan, limit = self._plans[backend.name], self.settings.horizon_limit(backend.system)
         sampler = Sampler(backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon)
         granule = 1 if plan.fails or (plan.splits_first and backend.name != "numpy") else backend.granule

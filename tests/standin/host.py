@@ -81,7 +81,9 @@ def _library(source):
         for name, parameters in signatures(source).items()
     )
     grid = _built("grid.so", (HERE / "grid.cpp").read_text(), "-shared")
-    return ctypes.CDLL(_built("kernels.so", f'#include "shim.h"\n{source}\n{entries}', "-shared", grid))
+    text = f'#include "shim.h"\n{source}\n{entries}'
+    # The C library has an `advance` of its own, which must not take the kernel's place.
+    return ctypes.CDLL(_built("kernels.so", text, "-shared", "-Wl,-Bsymbolic-functions", grid))
 
 
 def library(source):

@@ -1,7 +1,5 @@
 // Advances boxes on the CPU, a group of samples at a time, with the Loop of lanes.h or table.h.
 
-constexpr int CHUNK = 64;  // events drawn ahead for each sample
-
 // Runs each box from time `begin` up to `end`; if `spanned`, item i only within spans[0..1][i].
 // A `fresh` box starts as the whole state space. Returns early, unfinished, once *stop is set.
 KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
@@ -37,7 +35,7 @@ KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
         for (i64 time = from & ~7ll; time < to; time += CHUNK) {
             if (*stop) return;
             const int skipped = (int)most<i64>(from - time, 0), steps = (int)least<i64>(to - time, CHUNK);
-            for (int step = 0; step < steps; step += 8) draw.fill(indices, live, time + step, rows + step);
+            draw.fill(indices, live, time, steps, rows);
             for (int lane = 0; spanned && lane < live; ++lane) {
                 for (i64 step = 0; step < least<i64>(begins[lane] - time, steps); ++step) rows[step][lane] = NO_EVENT;
                 for (i64 step = most<i64>(ends[lane] - time, 0); step < steps; ++step) rows[step][lane] = NO_EVENT;

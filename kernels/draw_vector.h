@@ -1,56 +1,16 @@
 // The events of a group of samples, a block of eight times at once.
 
-constexpr int GROUP = VECTOR_BYTES;
+constexpr int CHUNK = 64;  // events drawn ahead for each sample
 
 template <bool SMALL> struct EventType { typedef u8 Type; };
 template <> struct EventType<false> { typedef u16 Type; };
 typedef EventType<(EVENTS < 255)>::Type Event;
 constexpr Event NO_EVENT = (Event)~0u;
 
-// Sample 8j + m of the group sits in lane j of vector m, so that packing the outputs restores the order.
-struct Indices {
-    u64 of[GROUP];
-    U64s low[8], high[8];
-
-    void spread() {
-        for (int m = 0; m < 8; ++m) {
-            for (int j = 0; j < GROUP / 8; ++j) low[m][j] = of[8 * j + m];
-            high[m] = low[m] >> 32;
-        }
-    }
-};
-
-// Each word is the low half of a 64-bit lane; the high halves hold junk that no step reads.
-// Four vectors at once hide the multiplier's latency and still fit the registers.
-INLINE void philox_vectors(const Indices& indices, u64 tick, const U64s (*keys)[2], U64s (*out)[8]) {
-    constexpr int WAYS = VECTOR_BYTES == 64 ? 4 : 2;
-    const u64 first = (u64)(u32)tick * PHILOX_M0;
-    UNROLL(1)
-    for (int m = 0; m < 8; m += WAYS) {
-        U64s a[WAYS], b[WAYS], c[WAYS], d[WAYS];
-        UNROLL(4)
-        for (int w = 0; w < WAYS; ++w) {  // in the first round, half the counter is common to all
-            b[w] = multiply_low(indices.low[m + w], PHILOX_M1);
-            a[w] = (b[w] >> 32) ^ (keys[0][0] ^ (tick >> 32));
-            c[w] = indices.high[m + w] ^ (keys[0][1] ^ (first >> 32));
-            d[w] = U64s{} + first;
-        }
-        UNROLL(9)
-        for (int round = 1; round < 10; ++round) {
-            UNROLL(4)
-            for (int w = 0; w < WAYS; ++w) {
-                const U64s p = multiply_low(a[w], PHILOX_M0), q = multiply_low(c[w], PHILOX_M1);
-                a[w] = (q >> 32) ^ b[w] ^ keys[round][0];
-                c[w] = (p >> 32) ^ d[w] ^ keys[round][1];
-                b[w] = q;
-                d[w] = p;
-            }
-        }
-        UNROLL(4)
-        for (int w = 0; w < WAYS; ++w)
-            out[0][m + w] = a[w], out[1][m + w] = b[w], out[2][m + w] = c[w], out[3][m + w] = d[w];
-    }
-}
+// Within each 16 bytes: a 4 by 4 transposition, and the interleaving of two vectors' first or second halves.
+constexpr int transposed(int k) { return k / 16 * 16 + k % 4 * 4 + k / 4 % 4; }
+template <int HALF> constexpr int woven_words(int k) { return k / 4 * 4 + 2 * HALF + k / 2 % 2 + k % 2 * WORDS; }
+template <int HALF> constexpr int woven_pairs(int k) { return k / 2 * 2 + HALF + k % 2 * WORDS / 2; }
 
 struct VectorDraw {
     static constexpr bool SHUFFLES = CAN_SHUFFLE && EVENTS <= 128;
@@ -59,69 +19,73 @@ struct VectorDraw {
 
     Draw draw;
     int passes;
-    U64s keys[10][2];
+    VectorPhilox philox;
     ByteTable<CELLS> cells;
     ByteTable<EVENTS> cut_high, cut_low;
 
-    VectorDraw(Draw scalar, const u8* bytes) : draw(scalar), passes(bytes[3 * 128]) {
-        for (u32 round = 0; round < 10; ++round) {
-            keys[round][0] = U64s{} + (u32)(draw.seed + round * PHILOX_W0);
-            keys[round][1] = U64s{} + (u32)((draw.seed >> 32) + round * PHILOX_W1);
-        }
+    VectorDraw(Draw scalar, const u8* bytes) : draw(scalar), passes(bytes[3 * 128]), philox(scalar.seed) {
         cells.set(bytes);
         cut_high.set(bytes + 128);
         cut_low.set(bytes + 256);
     }
 
-    // `even` and `odd` hold the top bits of the samples at even and at odd places.
-    __attribute__((always_inline)) void find(U16s even, U16s odd, i64 time, const Indices& indices, Event* row) const {
-        even += (u16)draw.shift;
-        odd += (u16)draw.shift;
-        const U8s high = (U8s)(even >> 8 | (odd & 0xFF00)), low = (U8s)((even & 0xFF) | odd << 8);
-        U8s event = cells[(U8s)((U16s)high >> (8 - BYTE_GUIDE_BITS)) & (u8)(CELLS - 1)];
-        U8s distance = ~U8s{};
-        for (int pass = 0; pass < passes; ++pass) {
-            const U8s cut = cut_high[event];
-            const U8s mine = high == cut ? low : high;
-            const U8s theirs = high == cut ? cut_low[event] : cut;
-            event = mine > theirs ? event + 1 : event;
-            distance = least(distance, mine ^ theirs);
+    // One word of every sample's output holds the top bits for two times.
+    __attribute__((always_inline)) void find(const U32s* words, i64 time, const Indices& indices, Event (*rows)[GROUP]) const {
+        U32s sorted[4];
+        UNROLL(4)
+        for (int m = 0; m < 4; ++m) {
+            const U8s bytes = (U8s)((U16s)words[m] + (u16)draw.shift);
+            sorted[m] = (U32s)permute<transposed>(bytes, bytes);
         }
-        store(row, event);
-        if (const u64 straddling = zero_bytes(distance); UNLIKELY(straddling))
-            mend(straddling, high, low, time, indices, row);
+        U8s low[2], high[2], event[2], distance[2];
+        const auto start = [&](auto half) {
+            constexpr int k = half.number;
+            const U64s left = (U64s)permute<woven_words<k>>(sorted[0], sorted[1]);
+            const U64s right = (U64s)permute<woven_words<k>>(sorted[2], sorted[3]);
+            low[k] = (U8s)permute<woven_pairs<0>>(left, right), high[k] = (U8s)permute<woven_pairs<1>>(left, right);
+            event[k] = cells[(U8s)((U16s)high[k] >> (8 - BYTE_GUIDE_BITS)) & (u8)(CELLS - 1)];
+        };
+        start(Shape<0>()), start(Shape<1>());
+        const auto pass = [&](int k) {
+            const U8s cut = cut_high[event[k]];
+            const U8s mine = high[k] == cut ? low[k] : high[k];
+            const U8s theirs = high[k] == cut ? cut_low[event[k]] : cut;
+            event[k] -= (U8s)(mine >= theirs);  // a tie is mended below
+            return mine ^ theirs;
+        };
+        distance[0] = pass(0), distance[1] = pass(1);
+        for (int done = 1; UNLIKELY(done < passes); ++done)
+            distance[0] = least(distance[0], pass(0)), distance[1] = least(distance[1], pass(1));
+        store(rows[0], event[0]), store(rows[1], event[1]);
+        if (UNLIKELY(zero_bytes(least(distance[0], distance[1])))) {
+            UNROLL(2)
+            for (int k = 0; k < 2; ++k)
+                for (u64 lanes = zero_bytes(distance[k]); lanes; lanes &= lanes - 1) {
+                    const int lane = __builtin_ctzll(lanes);
+                    rows[k][lane] = refine(top(words, lane, k), time + k, indices.of[lane], draw.seed, draw.cuts, draw.cut_count);
+                }
+        }
     }
 
-    __attribute__((noinline)) void mend(u64 lanes, U8s high, U8s low, i64 time, const Indices& indices, Event* row) const {
-        for (; lanes; lanes &= lanes - 1) {
-            const int lane = __builtin_ctzll(lanes);
-            row[lane] = refine(high[lane] << 8 | low[lane], time, indices.of[lane], draw.seed, draw.cuts, draw.cut_count);
-        }
+    u32 top(const U32s* words, int lane, int half) const {
+        return (u16)(load<u16>((const u8*)&words[vector_of(lane)] + 4 * word_of(lane) + 2 * half) + draw.shift);
     }
 
-    // Fills rows[0..8) with the events of the block that starts at `time`, for the first `live` samples.
-    __attribute__((noinline)) void fill(const Indices& indices, int live, i64 time, Event (*rows)[GROUP]) const {
-        U64s words[4][8];
-        philox_vectors(indices, tick_of(TOP_BITS, time >> 3), keys, words);
-        if (SHUFFLES && passes <= MOST_PASSES) {
-            UNROLL(1)
-            for (int word = 0; word < 4; ++word) {
-                U32s pairs[4];
-                UNROLL(4)
-                for (int m = 0; m < 4; ++m) pairs[m] = (U32s)((words[word][m] & 0xFFFFFFFFu) | words[word][m + 4] << 32);
-                const auto early = [&](int m) { return (U16s)((pairs[m] & 0xFFFF) | pairs[m + 2] << 16); };
-                const auto late = [&](int m) { return (U16s)(pairs[m] >> 16 | (pairs[m + 2] & 0xFFFF0000u)); };
-                find(early(0), early(1), time + 2 * word, indices, rows[2 * word]);
-                find(late(0), late(1), time + 2 * word + 1, indices, rows[2 * word + 1]);
+    // Fills whole blocks of rows with at least `steps` events from `time` on, for the first `live` samples.
+    __attribute__((noinline)) void fill(const Indices& indices, int live, i64 time, int steps, Event (*rows)[GROUP]) const {
+        for (const i64 end = time + steps; time < end; time += 8, rows += 8) {
+            U32s words[4][4];
+            philox(indices, tick_of(TOP_BITS, time >> 3), words);
+            if (SHUFFLES && passes <= MOST_PASSES) {
+                UNROLL(1)
+                for (int word = 0; word < 4; ++word) find(words[word], time + 2 * word, indices, rows + 2 * word);
+                continue;
             }
-            return;
-        }
-        const Draw local = draw;  // the rows could alias the member, for all the compiler knows
-        for (int lane = 0; lane < live; ++lane) {
-            UNROLL(8)
-            for (int step = 0; step < 8; ++step) {
-                const u16 bits = load<u16>((const u8*)&words[step / 2][lane % 8] + lane / 8 * 8 + step % 2 * 2);
-                rows[step][lane] = find_event(local, (u16)(bits + local.shift), time + step, indices.of[lane]);
+            const Draw local = draw;  // the rows could alias the member, for all the compiler knows
+            for (int lane = 0; lane < live; ++lane) {
+                UNROLL(8)
+                for (int step = 0; step < 8; ++step)
+                    rows[step][lane] = find_event(local, top(words[step / 2], lane, step % 2), time + step, indices.of[lane]);
             }
         }
     }

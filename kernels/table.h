@@ -31,8 +31,10 @@ struct Loop {
     const u32* records;
     const Word* tables;
     Cell* cells;
+    Several<> several;
 
-    Loop(const u32* data, const Word* index_tables, void* scratch) : records(data), tables(index_tables), cells((Cell*)scratch) {}
+    Loop(const u32* data, const Word* index_tables, void* scratch)
+        : records(data), tables(index_tables), cells((Cell*)scratch), several(data) {}
 
     Cell& at(int side, int component, int lane) { return Box{cells + lane * SIZE}.at(side, component); }
 
@@ -52,7 +54,9 @@ struct Loop {
     __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool gaps) {
         using namespace envelopes;
         for (int lane = 0; lane < live; ++lane) at(0, COMPONENTS, lane) = at(1, COMPONENTS, lane) = OUTSIDE_LEVEL;
-        const Loop loop = *this;  // for all the compiler knows, a store could change the members
+        if (SUITS_SEVERAL && !gaps) return several.run((u32*)cells, rows, steps, live);
+        // For all the compiler knows, a store could change the members.
+        const struct { const u32* records; const Word* tables; Cell* cells; } loop = {records, tables, cells};
         for (const Event* row = *rows; row < rows[steps]; row += GROUP) {
             const auto record = [&](u64 lane) { return loop.records + (u64)row[lane] * STRIDE; };
             const auto advance = [&](auto shape, u64 lane) {

@@ -65,7 +65,7 @@ def test_every_example_steps_as_the_reference_does(backend, name):
     assert agrees_with_reference(opened(gpupsi.load(name), backend))
 
 
-@pytest.mark.parametrize("name", ["delta", "batch_tandem", "two_queues", "call_centre"])
+@pytest.mark.parametrize("name", ["delta", "rare_overflow", "batch_tandem", "two_queues", "call_centre"])
 def test_examples_on_the_table_loop(name):
     assert agrees_with_reference(opened(gpupsi.load(name), "cpu", loop="table"))
 
@@ -126,7 +126,7 @@ def test_splitting(backend, split):
 
 
 def test_splitting_finishes_what_envelopes_leave_at_the_limit(backend):
-    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=200, split=1000)
+    samples = draw(EVERYTHING, 333, start=START, backend=backend, max_horizon=250, split=1000)
     assert np.array_equal(rows(samples), reference(EVERYTHING)) and 0 < samples.split < 333
 
 

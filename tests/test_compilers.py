@@ -38,11 +38,29 @@ def test_other_compilers_and_instruction_sets(monkeypatch, chosen):
     assert "x86-64" not in chosen or "__AVX2__" not in found.macros
     for choices in {"loop": "lanes", "split": 10**4}, {"loop": "table", "least_bits": 16}:
         assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, **choices)), reference(EVERYTHING))
-    assert agrees_with_reference(opened(gpupsi.load("delta"), "cpu", loop="lanes"))
+    for loop in "lanes", "table":
+        assert agrees_with_reference(opened(gpupsi.load("delta"), "cpu", loop=loop))
     chain = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
     assert np.array_equal(
         *(gpupsi.sample(chain, 50, seed=1, backend=name).states for name in ("cpu", "numpy"))
     )
+
+
+@pytest.mark.parametrize("loop", ["lanes", "table"])
+def test_the_layout_of_the_widest_vectors_is_right_on_any_machine(monkeypatch, loop):
+    class Widest(compiler.Compiler):
+        vector_bytes = 64
+
+    monkeypatch.setenv("CXX", "clang++")  # GCC is slow to split vectors that are too wide
+    command, macros = compiler.find_compiler()
+    monkeypatch.setattr(places, "find_compiler", lambda: Widest(command, macros + "\n"))
+    assert agrees_with_reference(opened(gpupsi.load("critical_line"), "cpu", loop=loop))
+
+
+@pytest.mark.parametrize("name", ["g++", "clang++"])
+def test_avx512_code_compiles_on_any_machine(monkeypatch, name):
+    monkeypatch.setenv("CXX", f"{name} -march=skylake-avx512")
+    assert opened(gpupsi.load("critical_line"), "cpu", loop="lanes").granule == 64
 
 
 def test_the_ziglang_wheel_is_the_last_resort(monkeypatch, caplog):

@@ -23,6 +23,7 @@ from gpupsi._events.system import System
 from gpupsi._types import Array
 
 _MOST_LANE_OPERATIONS = 5000  # compile time grows faster than the code
+_LOOPS = {"lanes": ("lanes.h",), "table": ("several.h", "table.h")}
 _BATCH_BYTES = 2**25
 _building = threading.Lock()  # threads that start together compile once
 
@@ -50,9 +51,10 @@ def choose_loop(system: System, compiler: Compiler, bits: int) -> str:
     typical = (
         statistics.mean(costs[step.program] for step in shapes.steps) + statistics.mean(costs.values())
     ) / 2
-    # In nanoseconds, roughly, as measured on one machine. Only their ratio matters.
+    # Fitted to the experiments' times for each event. Only their ratio matters.
     on_lanes = operations * (0.4 if compiler.vector_bytes == 64 else 0.3) * bits / 8 / compiler.vector_bytes
-    on_table = 0.4 * typical + (4 if len(costs) > 1 else 0)
+    is_small = bits == 8 and len(system.events) <= 128  # so kernels/several.h may apply
+    on_table = 0.4 * typical + 4 if len(costs) > 1 else (0.3 if is_small else 0.4) * typical
     return "lanes" if operations <= _MOST_LANE_OPERATIONS and on_lanes < on_table else "table"
 
 
@@ -66,8 +68,8 @@ def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels
     sizes = preamble(
         system, bits, GUIDE_BITS=guides.guide_bits(events), BYTE_GUIDE_BITS=guides.byte_guide_bits(events)
     )
-    common = "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", "draw_vector.h"
-    sources = assemble(*common, code, f"{loop}.h", "advance.cpp"), service_source(bits)
+    common = "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", "philox_vector.h", "draw_vector.h"
+    sources = assemble(*common, code, *_LOOPS[loop], "advance.cpp"), service_source(bits)
     with ThreadPoolExecutor(2) as pool:
         advance, service = pool.map(compiler.library, sources)
     return _Kernels(advance, service, data)

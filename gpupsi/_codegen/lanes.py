@@ -5,12 +5,13 @@ runs under its own mask. By queue: each lane picks out the components that its e
 runs once, and the results go back under masks.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._codegen.program import Program, Step
+from gpupsi._codegen.program import HIGH, LOW, Program, Step
 from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
 from gpupsi._codegen.shapes import envelopes, merged_envelopes
 from gpupsi._events.system import System
@@ -97,6 +98,7 @@ class _Writer:
         self.outside = outside
         self.constants: list[int] = []
         self.fields: list[list[int]] = []
+        self._choices: dict[tuple[tuple[int, int], ...], str] = {}
 
     def given(self, value: int) -> str:
         self.constants.append(value)
@@ -106,6 +108,15 @@ class _Writer:
         """A value for each event; zero for the others."""
         self.fields.append([values.get(event, 0) for event in range(_TABLE)])
         return f"fields[{len(self.fields) - 1}][event]"
+
+    def choice(self, options: dict[int, str]) -> str:
+        """An expression that is each event's own option. Choices that divide the events alike share a field."""
+        leaves = list(dict.fromkeys(options.values()))
+        numbers = {event: leaves.index(option) for event, option in options.items()}
+        key = tuple(numbers.items())
+        if len(leaves) > 1 and key not in self._choices:
+            self._choices[key] = self.field(numbers)
+        return _tree(self._choices.get(key, ""), leaves)
 
     def by_event(self, family: Family) -> Iterator[str]:
         program, components, values = family.step
@@ -129,47 +140,41 @@ class _Writer:
 
     def by_queue(self, program: Program, steps: dict[int, Step]) -> Iterator[str]:
         """Each lane takes one component of each colour, by its number from 1. Number 0 is the outside."""
-        first, colours = next(iter(steps.values())), _colours(steps, self.outside)
+        colours = _colours(steps, self.outside)
         colour_of = {component: colour for colour, members in enumerate(colours) for component in members}
         for colour, members in enumerate(colours):
-            numbers = {
-                e: members.index(c) + 1 for e, step in steps.items() for c in step.components if c in members
-            }
-            yield f"const V which{colour} = {self.field(numbers)};"
-            for side in (0, 1):
+            used = ((event, c) for event, step in steps.items() for c in step.components if c in members)
+            yield f"const V which{colour} = {self.field({event: members.index(c) + 1 for event, c in used})};"
+            for side in (LOW, HIGH):
                 leaves = ["splat<V>(OUTSIDE_LEVEL)", *(f"box[{side}][{component}]" for component in members)]
-                yield f"V taken{side}_{colour} = {_tree(f'which{colour}', leaves)};"
-        roles = []
-        for role in range(len(first.components)):
-            chosen = {}
-            for event, step in steps.items():
-                spare = set(range(len(colours))) - {colour_of.get(c) for c in step.components}
-                chosen[event] = colour_of.get(step.components[role], min(spare, default=0))
-            roles.append(sorted(set(chosen.values())))
-            yield f"const V colour{role} = {self.field(chosen)};"
-            for side in (0, 1):
-                yield f"V bound{side}_{role} = {_tree(f'colour{role}', [f'taken{side}_{k}' for k in range(len(colours))])};"
-        spelt, limits = [], thresholds_of(program)
+                yield f"const V taken{side}_{colour} = {_tree(f'which{colour}', leaves)};"
+
+        def roles(step: Step) -> list[int]:
+            """The colour of each of the step's components. The outside takes one that is not in use."""
+            spare = set(range(len(colours))) - {colour_of.get(component) for component in step.components}
+            return [colour_of.get(component, min(spare, default=0)) for component in step.components]
+
+        cast = {event: roles(step) for event, step in steps.items()}
+        first, limits, spelt = next(iter(steps.values())), thresholds_of(program), []
+        for role, side in itertools.product(range(len(first.components)), (LOW, HIGH)):
+            options = {event: f"taken{side}_{each[role]}" for event, each in cast.items()}
+            yield f"V bound{side}_{role} = {self.choice(options)};"
         for k in range(len(first.constants)):
             values = {event: step.constants[k] for event, step in steps.items()}
             spelt.append("splat<V>(1)" if k in limits and set(values.values()) == {1} else f"constant{k}")
             if spelt[-1] == f"constant{k}":
                 yield f"const V constant{k} = {self.field(values)};"
-        yield from statements(program, "splat<V>(1)", lambda side, c: f"bound{side}_{c}", spelt, ())
-        changed = set()
-        for side, role, _ in program.stores:
-            changed |= {
-                (step.components[role], side)
-                for step in steps.values()
-                if step.components[role] != self.outside
-            }
-            for colour in roles[role]:
-                taken = f"taken{side}_{colour}"
-                yield f"{taken} = colour{role} == splat<V>({colour}) ? bound{side}_{role} : {taken};"
+        yield from statements(program, "splat<V>(1)", lambda side, role: f"bound{side}_{role}", spelt, ())
+
+        changed = {(step.components[role], side) for side, role, _ in program.stores for step in steps.values()}
         places = [self.given(place) for place in range(1, max(map(len, colours)) + 1)]
-        for component, side in sorted(changed):
-            cell, colour = f"box[{side}][{component}]", colour_of[component]
-            yield f"{cell} = which{colour} == {places[colours[colour].index(component)]} ? taken{side}_{colour} : {cell};"
+        for colour, members in enumerate(colours):
+            for side in sorted({side for component, side in changed if component in members}):
+                options = {e: f"bound{side}_{each.index(colour)}" for e, each in cast.items() if colour in each}
+                yield f"const V put{side}_{colour} = {self.choice(options)};"
+            for component, side in sorted(each for each in changed if each[0] in members):
+                cell, mask = f"box[{side}][{component}]", f"is(which{colour}, {places[members.index(component)]})"
+                yield f"{cell} = blend({mask}, put{side}_{colour}, {cell});"
 
 
 def _colours(steps: dict[int, Step], outside: int) -> list[list[int]]:
@@ -192,7 +197,6 @@ def _tree(which: str, leaves: Sequence[str]) -> str:
     """Picks leaf number `which` by its bits, which needs far fewer masks than comparing would."""
     if len(leaves) == 1:
         return leaves[0]
-    half = 1 << (len(leaves) - 1).bit_length() - 1
-    return (
-        f"pick(both({which}, splat<V>({half})), {_tree(which, leaves[half:])}, {_tree(which, leaves[:half])})"
-    )
+    bit = (len(leaves) - 1).bit_length() - 1
+    upper, lower = _tree(which, leaves[1 << bit :]), _tree(which, leaves[: 1 << bit])
+    return f"blend(has_bit<{bit}>({which}), {upper}, {lower})"

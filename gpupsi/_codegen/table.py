@@ -54,6 +54,8 @@ def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
     sizes = (
         f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride}, RECORDS = {records.size + len(overflow)};\n"
         f"constexpr int COST = {sum(program.cost for program in groups)};\n"
+        f"constexpr int FIELDS = {len(fields[0])};  // of shape 0\n"
+        f"constexpr bool PAIRED = {str(all(paired.values())).lower()};\n"
     )
     arguments = "(Box box, const u32* record, const u32* records, const Word* tables)"
     apply = block(f"template <int SHAPE, class Box> INLINE void apply{arguments}", cases)
@@ -82,5 +84,6 @@ def _function(number: int, step: Step, ones: set[int], paired: Program | None) -
         starts=[f"k{k}" for k in constants],
     )
     value = f"typedef typename Box::{'Both::' if paired else ''}Value V;"
-    head = f"template <class Box> INLINE void shape{number}(Box box, const u32* fields, const Word* tables)"
-    return block(head, [value, *(f"const u32 {name} = fields[{k}];" for k, name in enumerate(names)), *body])
+    head = f"template <class Box, class Fields> INLINE void shape{number}"
+    named = [f"const auto {name} = fields[{k}];" for k, name in enumerate(names)]
+    return block(head + "(Box box, Fields fields, const Word* tables)", [value, *named, *body])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import gpupsi
 from experiments.nvrtc import ARCHITECTURES, compile_for, disassemble
+from experiments.report import Report
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._codegen.shapes import word_bits
 from gpupsi._events.lowering import lower
@@ -67,3 +68,13 @@ def instructions_per_event(listing: str) -> float:
         if jumps[branch] > call:
             skipped.update(range(branch + 1, jumps[branch]))
     return sum(at not in skipped for at in loop) / _EVENTS_PER_TURN
+
+
+def run(report: Report) -> None:
+    rows = []
+    for name in report.size(["delta", "batch_tandem", "cox_tandem"], ["delta"]):
+        for architecture in report.size(list(ARCHITECTURES), [80]):
+            found = figures(gpupsi.load(name), architecture)
+            rows.append((name, f"sm_{architecture}", *found[:4], 100 * found.occupancy, found.instructions))
+    columns = ["model", "target", "registers", "spilled", "block", "shared bytes", "occupancy, %"]
+    report.table("machine_code", [*columns, "instructions an event"], rows)

@@ -31,15 +31,6 @@ def queue(capacity=3, rate=1.0, arrivals=1.0, **keys):
     return gpupsi.Model({"q": {"capacity": capacity, **served}}, arrivals=[{"rate": arrivals, "to": "q"}])
 
 
-def tandem(queues, capacity, load=0.5):
-    names = [f"q{k}" for k in range(queues)]
-    return gpupsi.Model(
-        {name: {"capacity": capacity, "rate": 1} for name in names},
-        arrivals=[{"rate": load, "to": names[0]}],
-        routes=[{"from": a, "to": b} for a, b in zip(names, names[1:], strict=False)],
-    )
-
-
 # Every kind of event, in a network that couples within a few hundred.
 EVERYTHING = gpupsi.Model(
     {
@@ -140,23 +131,6 @@ SMALL = gpupsi.load("negative_customers")
 @cache
 def reference(model, n=333):
     return rows(draw(model, n, start=START, backend="numpy"))
-
-
-def wide(count, capacity, choose, **keys):
-    queues = {f"q{k}": {"capacity": capacity, "rate": 1 + k / 50} for k in range(count)}
-    return gpupsi.Model(
-        queues,
-        arrivals=[
-            {"rate": 0.6 if choose == "all" else 0.6 * count, "to": list(queues), "choose": choose, **keys}
-        ],
-    )
-
-
-WIDE = {
-    "30 in order": wide(30, 1, "first"),
-    "shortest of 32": wide(32, 3, "shortest"),
-    "fork to 16": wide(16, 3, "all"),
-}
 
 
 def opened(model, backend, **tuning):

@@ -7,6 +7,8 @@ import itertools
 
 import numpy as np
 
+from experiments.rare_models import gth
+
 
 def phase_type(service):
     """The first phase's distribution, and the generator."""
@@ -135,17 +137,3 @@ class Oracle:
         """The states, as rows of counts and phases, and their probabilities."""
         states, rates = self.generator()
         return states, gth(rates)
-
-
-def gth(rates):
-    """Grassmann, Taksar and Heyman's elimination: it never subtracts, so tiny probabilities are right.
-    The first state must be reachable from all."""
-    rates = rates.copy()
-    for k in range(len(rates) - 1, 0, -1):
-        rates[:k, k] /= rates[k, :k].sum()
-        rows, columns = np.flatnonzero(rates[:k, k]), np.flatnonzero(rates[k, :k])
-        rates[np.ix_(rows, columns)] += np.outer(rates[rows, k], rates[k, columns])
-    weights = np.ones(len(rates))
-    for k in range(1, len(rates)):
-        weights[k] = weights[:k] @ rates[:k, k]
-    return weights / weights.sum()

@@ -3,16 +3,16 @@
 `pytest -m gpu` runs it on a real card.
 """
 
-
 import numpy as np
 import pytest
 
 import gpupsi
+from experiments.models import WIDE, tandem
 from gpupsi._backends.base import Slots
 from gpupsi._backends.self_check import agrees_with_reference
 from gpupsi._events.stream import Stream
 from gpupsi._model.files import examples
-from tests.helpers import EVERYTHING, SMALL, START, WIDE, draw, opened, queue, reference, rows, tandem
+from tests.helpers import EVERYTHING, SMALL, START, draw, opened, queue, reference, rows
 
 
 @pytest.mark.parametrize(

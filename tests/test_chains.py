@@ -123,9 +123,16 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, form, matrix):
 
 @pytest.mark.parametrize(
     "data",
-    [MARCA, MARCA.encode("utf-16"), MARCA.encode("utf-8-sig"), MARCA.replace("\n", "\r\n"), MARCA.replace(" ", "\t"),
-     MARCA.replace("0.25", "1/4").replace("0.75", '"7.5D-1"'), ("% café\n" + MARCA).encode("cp1252")],
-)  # fmt: skip
+    [
+        MARCA,
+        MARCA.encode("utf-16"),
+        MARCA.encode("utf-8-sig"),
+        MARCA.replace("\n", "\r\n"),
+        MARCA.replace(" ", "\t"),
+        MARCA.replace("0.25", "1/4").replace("0.75", '"7.5D-1"'),
+        ("% café\n" + MARCA).encode("cp1252"),
+    ],
+)
 def test_marca_as_people_save_it(tmp_path, data):
     assert np.array_equal(loaded(tmp_path / "WALK.MARCA", data), WALK)
 

@@ -3,10 +3,10 @@
 import json
 import os
 import signal
+import socket
 
 import numpy as np
 import pytest
-import socket
 from distributed import Client, LocalCluster
 
 import gpupsi

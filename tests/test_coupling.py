@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import gpupsi
+from experiments.models import tandem
 from gpupsi._driver.pilot import learn
 from gpupsi._driver.schedule import Plan, schedule
 from gpupsi._driver.settings import Settings
@@ -12,7 +13,7 @@ from gpupsi._events import stream as streams
 from gpupsi._events.lowering import lower
 from gpupsi._studies.bounds import one_queue_bound
 from tests import brute_force
-from tests.helpers import ALARM, covers, loop, opened, queue, tandem
+from tests.helpers import ALARM, covers, loop, opened, queue
 
 
 def test_backward_times_are_those_of_all_states_in_a_monotone_network():

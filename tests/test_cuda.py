@@ -10,6 +10,7 @@ import pytest
 
 import gpupsi
 from experiments import machine_code, nvrtc
+from experiments.models import WIDE, tandem
 from gpupsi._backends import cuda as cuda_backend
 from gpupsi._cli.main import main
 from gpupsi._model.files import examples
@@ -18,7 +19,6 @@ from tests.helpers import (
     ROOT,
     SMALL,
     START,
-    WIDE,
     draw,
     environment,
     opened,
@@ -26,7 +26,6 @@ from tests.helpers import (
     reference,
     rows,
     run,
-    tandem,
 )
 from tests.standin import cupy as standin
 
@@ -187,7 +186,9 @@ def test_control_the_shim_shows_a_missing_barrier(machine):
 
 KERNELS = """typedef long long i64;
 extern __shared__ __align__(16) unsigned shared_words[];
-extern "C" __global__ void fill(double* out, i64 count) { out[threadIdx.x % count] = 1; shared_words[count - 1] = 1; }
+extern "C" __global__ void fill(double* out, i64 count) {
+    out[threadIdx.x % count] = shared_words[count - 1] = 1;
+}
 extern "C" __global__ void stray(i64 count) { if (threadIdx.x < count) __syncthreads(); }
 """
 
@@ -225,7 +226,8 @@ paths, attributes = json.load(sys.stdin)
 for path in paths:
     functools.reduce(getattr, path.split("."), cupy)
 assert all(hasattr(runtime, "cudaDevAttr" + name) for name in attributes)
-assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError) and issubclass(runtime.CUDARuntimeError, RuntimeError)
+assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+assert issubclass(runtime.CUDARuntimeError, RuntimeError)
 cupy.RawModule(code="", options=("--std=c++17",))
 import gpupsi._backends.devices as devices
 assert devices.survey().gpus or "driver" in devices.survey().missing

@@ -9,13 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpupsi
+from experiments.models import tandem
 from gpupsi._backends.base import Slots
 from gpupsi._backends.reference import exact_sums
 from gpupsi._model import intervals
 from gpupsi._model.expression import Scope, parse
 from gpupsi._studies.levels import spelt
 from tests.brute_force import every_box
-from tests.helpers import opened, tandem
+from tests.helpers import opened
 
 SCOPE = Scope({"half": 0.5}, ["q0", "q1"])
 MODEL = tandem(2, 3)

@@ -212,11 +212,11 @@ def test_files_that_are_no_model(load, data, message):
 
 def test_missing_files_and_parameters(load, tmp_path):
     load(CLEAN)
-    with pytest.raises(gpupsi.ModelError, match="Did you mean 'm.toml'"):
+    with pytest.raises(gpupsi.ModelError, match=r"Did you mean 'm\.toml'"):
         gpupsi.load(tmp_path / "n.toml")
     with pytest.raises(gpupsi.ModelError, match="Is a directory"):
         gpupsi.load(tmp_path)
-    with pytest.raises(gpupsi.ModelError, match="no such parameter. Did you mean 'rho'"):
+    with pytest.raises(gpupsi.ModelError, match=r"no such parameter\. Did you mean 'rho'"):
         load(CLEAN, parameters={"rh": 1})
 
 

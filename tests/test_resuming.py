@@ -220,8 +220,12 @@ def test_ctrl_c_stops_the_kernels(arguments):
 def test_ctrl_c_keeps_a_gap_free_run(tmp_path):
     process = subprocess.Popen(
         command("sample", "phase_network", "-n", "1e10", "-o", "s.csv", "--checkpoint", "saved"),
-        cwd=tmp_path, env=environment(), stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )  # fmt: skip
+        cwd=tmp_path,
+        env=environment(),
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     while process.poll() is None and not any(
         path.stat().st_size > 10**5 for path in tmp_path.glob(".s.csv.*")
     ):

@@ -19,10 +19,15 @@ STORED = ROOT / "tests" / "format_1"
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize(
     ("model", "keywords"),
-    [(EVERYTHING, {}), (EVERYTHING, {"max_horizon": 90, "unfinished": "bounds", "split": 0}), (queue(70_000, arrivals=9), {}),
-     (CHAIN, {}), (CHAIN, {"reward": [0.1, -2e-30]})],
+    [
+        (EVERYTHING, {}),
+        (EVERYTHING, {"max_horizon": 90, "unfinished": "bounds", "split": 0}),
+        (queue(70_000, arrivals=9), {}),
+        (CHAIN, {}),
+        (CHAIN, {"reward": [0.1, -2e-30]}),
+    ],
     ids=["network", "bounds", "large counts", "chain", "rewards"],
-)  # fmt: skip
+)
 def test_round_trip(tmp_path, suffix, model, keywords):
     keywords, path = keywords | {"seed": 2**64 - 1, "start": 2**40}, tmp_path / f"s.{suffix}"
     assert gpupsi.write_samples(model, 300, path, **keywords) == 2**64 - 1

@@ -60,8 +60,9 @@ class Cuda(Compiled):
         if (self._cupy, device, self.layout.source) not in _checked:
             if not agrees_with_reference(self):
                 raise BackendError(
-                    f"GPU {device} disagrees with the reference on this model, so its samples cannot be trusted. "
-                    "Use the cpu backend, and report this with the model and the output of 'gpupsi info'."
+                    f"GPU {device} disagrees with the reference on this model, so its samples cannot be "
+                    "trusted. Use the cpu backend, and report this with the model and the output of 'gpupsi "
+                    "info'."
                 )
             _checked.add((self._cupy, device, self.layout.source))
 

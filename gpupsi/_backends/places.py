@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from gpupsi._backends.base import Backend, Follower, Stop, Tuning
 from gpupsi._backends.compiler import ADVICE, Compiler, find_compiler
@@ -85,7 +85,7 @@ def choose_places(backend: str, threads: int | None, device: Device, cpu_only: b
 def _devices(device: Device, usable: list[int]) -> list[int]:
     if device is None or device == "all":
         return usable if device else usable[:1]
-    chosen = list(device) if isinstance(device, Sequence) else [device]
+    chosen: list[Any] = list(device) if isinstance(device, Sequence) else [device]
     if not chosen or any(number not in usable for number in chosen):
         raise BackendError(f"{device!r} is not a usable GPU. Choose from {usable}, or 'all'.")
     return [int(number) for number in dict.fromkeys(chosen)]

@@ -56,7 +56,7 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
     network = model._network
     system = lower(network, phase_sets=False)
     verdicts: dict[Program, bool] = {}  # events of one shape are alike in this
-    unordered = {}
+    unordered: dict[str, None] = {}
     for event, step in zip(system.events, envelopes(system).steps, strict=True):
         if step.program not in verdicts:
             verdicts[step.program] = is_monotone(system, event)
@@ -68,11 +68,13 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
     )
     if stuck := structure.deadlocked(network):
         warnings.append(
-            f"{structure.names(network, stuck)} can deadlock: once all are full, none lets a customer go. Add a way out, or lose instead of block."
+            f"{structure.names(network, stuck)} can deadlock: once all are full, none lets a customer go. "
+            "Add a way out, or lose instead of block."
         )
     if unfed := structure.unreachable(network) - set(closed):
         warnings.append(
-            f"{structure.names(network, unfed)} cannot be reached: no arrival leads there. Add a route or an arrival."
+            f"{structure.names(network, unfed)} cannot be reached: no arrival leads there. Add a route or an "
+            "arrival."
         )
     return {
         "queues": [
@@ -123,7 +125,8 @@ def _pilot(model: Any, args: Namespace) -> dict[str, Any]:
     if isinstance(model, gpupsi.Model):
         pilot["split_share"] = samples.split / size
         if pilot["split_share"] < 0.5:
-            times = gpupsi.coupling_times(model, _PILOT_RUNS, direction="forward", **flags | {"split": 0})
+            flags["split"] = 0
+            times = gpupsi.coupling_times(model, _PILOT_RUNS, direction="forward", **flags)
             pilot["mean_coupling_time"] = times.mean.value
     return pilot
 

@@ -51,7 +51,7 @@ def _families(steps: dict[int, Step]) -> list[Family]:
 
 
 def render_lanes(system: System, lanes: int, blend_cost: int | None) -> Lanes:
-    """`blend_cost` is the operations in a masked move; None where there are no byte shuffles to go by queue."""
+    """`blend_cost` is the operations in a masked move; None without byte shuffles to go by queue."""
     writer, merged = _Writer(len(system.components)), merged_envelopes(system)
     blocks, operations = [], 0
 
@@ -110,7 +110,7 @@ class _Writer:
         return f"fields[{len(self.fields) - 1}][event]"
 
     def choice(self, options: dict[int, str]) -> str:
-        """An expression that is each event's own option. Choices that divide the events alike share a field."""
+        """An expression for each event's own option. Choices that divide the events alike share a field."""
         leaves = list(dict.fromkeys(options.values()))
         numbers = {event: leaves.index(option) for event, option in options.items()}
         key = tuple(numbers.items())
@@ -166,14 +166,21 @@ class _Writer:
                 yield f"const V constant{k} = {self.field(values)};"
         yield from statements(program, "splat<V>(1)", lambda side, role: f"bound{side}_{role}", spelt, ())
 
-        changed = {(step.components[role], side) for side, role, _ in program.stores for step in steps.values()}
+        changed = {
+            (step.components[role], side) for side, role, _ in program.stores for step in steps.values()
+        }
         places = [self.given(place) for place in range(1, max(map(len, colours)) + 1)]
         for colour, members in enumerate(colours):
             for side in sorted({side for component, side in changed if component in members}):
-                options = {e: f"bound{side}_{each.index(colour)}" for e, each in cast.items() if colour in each}
+                options = {
+                    e: f"bound{side}_{each.index(colour)}" for e, each in cast.items() if colour in each
+                }
                 yield f"const V put{side}_{colour} = {self.choice(options)};"
             for component, side in sorted(each for each in changed if each[0] in members):
-                cell, mask = f"box[{side}][{component}]", f"is(which{colour}, {places[members.index(component)]})"
+                cell, mask = (
+                    f"box[{side}][{component}]",
+                    f"is(which{colour}, {places[members.index(component)]})",
+                )
                 yield f"{cell} = blend({mask}, put{side}_{colour}, {cell});"
 
 

@@ -52,7 +52,8 @@ def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
         functions.append(_function(number, steps[events[0]], ones[program], paired[program]))
         cases.append(f"if constexpr (SHAPE == {number}) shape{number}(box, {_fields(inline)}, tables);")
     sizes = (
-        f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride}, RECORDS = {records.size + len(overflow)};\n"
+        f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride};\n"
+        f"constexpr int RECORDS = {records.size + len(overflow)};\n"
         f"constexpr int COST = {sum(program.cost for program in groups)};\n"
         f"constexpr int FIELDS = {len(fields[0])};  // of shape 0\n"
         f"constexpr bool PAIRED = {str(all(paired.values())).lower()};\n"

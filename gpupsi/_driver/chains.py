@@ -27,6 +27,6 @@ class ChainSampler:
                 self._first = int(np.quantile(needed, 0.9, method="higher"))
                 return states
         raise CouplingError(
-            f"sample {stream.first + pending[0]} has not coupled within {self._limit:,} steps. The chain mixes "
-            "very slowly: look for groups of states that are only weakly linked, or raise max_horizon."
+            f"sample {stream.first + pending[0]} has not coupled within {self._limit:,} steps. The chain "
+            "mixes very slowly: look for groups of states that are only weakly linked, or raise max_horizon."
         )

@@ -41,8 +41,8 @@ def describe_classes(system: System, states: Array, classes: list[Array]) -> str
         for group in classes[:2]
     )
     return (
-        f"it has {len(classes):,} closed classes of states, so no single steady state: for one, ({first}) and "
-        f"({second}) never lead to each other. Look for a closed population, a deadlock, or a count that "
+        f"it has {len(classes):,} closed classes of states, so no single steady state: for one, ({first}) "
+        f"and ({second}) never lead to each other. Look for a closed population, a deadlock, or a count that "
         "keeps its parity, and add an event that breaks it."
     )
 
@@ -66,7 +66,7 @@ def unfinished_error(system: System, index: int, horizon: int, box: Array) -> Co
     else:
         cause = "the model mixes very slowly, or has several steady states, or its envelopes cannot meet."
     return CouplingError(
-        f"sample {index} has not coupled within {horizon:,} events: its bounds still hold {size:.3g} states and "
-        f"differ at {structure.names(network, apart)}. Likely cause: {cause} If it should couple, raise "
+        f"sample {index} has not coupled within {horizon:,} events: its bounds still hold {size:.3g} states "
+        f"and differ at {structure.names(network, apart)}. Likely cause: {cause} If it should couple, raise "
         "max_horizon or split; or accept bounds, with unfinished='bounds'."
     )

@@ -30,7 +30,8 @@ class Stream(NamedTuple):
 
 def philox(counter: Sequence[Any], seed: int) -> list[Array]:
     """Philox4x32-10 (Salmon et al. 2011) on four arrays of 32-bit words."""
-    a, b, c, d = (np.asarray(word, np.uint64) for word in counter)
+    words: list[Array] = [np.asarray(word, np.uint64) for word in counter]
+    a, b, c, d = words
     low, high = seed % 2**32, seed >> 32
     for _ in range(10):
         p, q = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
@@ -90,7 +90,7 @@ class Field:
             return value
         if isinstance(self.value, bool) or not isinstance(self.value, numbers.Real):
             self.expected("a number")
-        if not abs(self.value) < _limits.MAGNITUDE:
+        if not -_limits.MAGNITUDE < cast(float, self.value) < _limits.MAGNITUDE:
             self.expected(f"a finite number below {_limits.MAGNITUDE:g}")
         return float(self.value)
 

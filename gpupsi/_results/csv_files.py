@@ -91,7 +91,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     first, _, body = read_text(path, size).strip().partition("\n")
     delimiter = next((mark for mark in ",;\t" if mark in body.partition("\n")[0]), ",")
     width = len(next(csv.reader([first], delimiter=delimiter)))
-    blank_is_idle = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)
+    blank_is_idle: Any = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)
     has_phases = any("phases" in header["arrays"] for header in headers)
     text = io.StringIO(body)
     cells = np.loadtxt(

@@ -62,8 +62,8 @@ class RareEvent(Result):
     def _table(self) -> Table:
         title = f"{len(self.replicates):,} replicates, seed {self.seed}, {percent(self.confidence)} interval"
         settings = (
-            f"Level {'; '.join(self.level)}. {self.particles} particles a bin, resampled every {self.steps} events, "
-            f"for {self.rounds:,} rounds of which {self.ramp:,} are ramp."
+            f"Level {'; '.join(self.level)}. {self.particles} particles a bin, resampled every {self.steps} "
+            f"events, for {self.rounds:,} rounds of which {self.ramp:,} are ramp."
         )
         row = self.measure, self.value, self.low, self.high, self.trusted
         return Table(title, ["measure", "value", "low", "high", "trusted"], [row], [settings, *self.warnings])
@@ -101,7 +101,7 @@ class RareEvent(Result):
 
 def diagnose(replicates: Array, hits: Array) -> tuple[str, ...]:
     """`hits` counts each replicate's particles on target, over the rounds that are averaged."""
-    cure = "Try a level that also counts the queues that feed the target, two levels, more particles or more rounds."
+    cure = "Try a level that also counts the queues feeding the target, two levels, more particles or rounds."
     sizes, count = np.abs(replicates), len(replicates)
     reached = int((hits > 0).sum())
     if reached < 0.9 * count or np.median(hits) < 30 or not sizes.any():
@@ -117,5 +117,6 @@ def diagnose(replicates: Array, hits: Array) -> tuple[str, ...]:
         skew = np.mean((shares - shares.mean()) ** 3) / max(shares.std(), 1e-12) ** 3
         if effective >= count / 2 and (skew**2 < count / 5 or shares.max() < 3 / count):
             return ()
-        problem = f"a few replicates carry the estimate: the largest of {count} holds {100 * shares.max():.0f} % of it."
+        largest = f"the largest of {count} holds {100 * shares.max():.0f} % of it"
+        problem = f"a few replicates carry the estimate: {largest}."
     return (f"The interval cannot be trusted, as {problem} {cure}",)

@@ -47,7 +47,9 @@ class _Drawn(Result):
     def _table(self) -> Table:
         names = self._names()
         columns = layouts.columns(self._on_host(slice(_SHOWN_ROWS)))[:_SHOWN_COLUMNS]
-        cells = [np.ma.masked_array(values, missing).tolist() for values, missing in columns]
+        cells = [
+            (v if missing is None else np.ma.masked_array(v, missing)).tolist() for v, missing in columns
+        ]
         rows = list(zip(range(self.start, self.start + len(self)), *cells, strict=False))
         hidden = [
             f"{count:,} more {what}"

@@ -73,7 +73,8 @@ class CouplingTimes(Result):
             rows.append((name, int(time) if math.isfinite(time) else f"> {self.times.max()}", None, None))
         rows += [(f"bound on the mean, {name}", bound, None, None) for name, bound in self.bounds.items()]
         notes = [f"{censored:,} runs are censored at {self.times.max():,} events."] if censored else []
-        title = f"{len(self.times):,} {self.direction} coupling times, seed {self.seed}, {percent(self.confidence)} interval"
+        title = f"{len(self.times):,} {self.direction} coupling times, seed {self.seed}"
+        title += f", {percent(self.confidence)} interval"
         return Table(title, ["", "events", "low", "high"], rows, [*notes, *self.notes])
 
     def _data(self) -> Table:

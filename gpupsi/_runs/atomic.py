@@ -18,8 +18,8 @@ def writing(path: PathLike) -> Iterator[None]:
         yield
     except OSError as error:
         raise GpupsiError(
-            f"cannot write {path}: {error.strerror or error}. Check that its folder exists, is writable and has "
-            "room. Earlier results are untouched, and a run with a checkpoint can be resumed."
+            f"cannot write {path}: {error.strerror or error}. Check that its folder exists, is writable and "
+            "has room. Earlier results are untouched, and a run with a checkpoint can be resumed."
         ) from error
 
 

@@ -24,8 +24,9 @@ def run_range(
     """The task. Its name and signature stay, so that workers of any release can refuse politely."""
     if stream_version != _version.STREAM_VERSION:
         raise BackendError(
-            f"a worker has gpupsi {_version.__version__}, with event stream {_version.STREAM_VERSION}, but this run "
-            f"uses stream {stream_version}, so their samples differ. Install one release of gpupsi everywhere."
+            f"a worker has gpupsi {_version.__version__}, with event stream {_version.STREAM_VERSION}, but "
+            f"this run uses stream {stream_version}, so their samples differ. Install one release of gpupsi "
+            "everywhere."
         )
     with _jobs_lock:
         if token not in _jobs:
@@ -107,6 +108,6 @@ class _Future:
             return self._future.result(timeout=timeout)
         except self._failures as error:
             raise BackendError(
-                f"the cluster lost a task: {error!r}. Check that the scheduler is up, and that every worker has "
-                "gpupsi and enough memory. With a checkpoint, the run can be resumed."
+                f"the cluster lost a task: {error!r}. Check that the scheduler is up, and that every worker "
+                "has gpupsi and enough memory. With a checkpoint, the run can be resumed."
             ) from error

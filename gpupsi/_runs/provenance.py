@@ -29,6 +29,6 @@ def provenance(model: Model | Chain, seed: int) -> dict[str, Any]:
 def check_format(header: dict[str, Any], place: object) -> None:
     if header["format"] > _version.FORMAT_VERSION:
         raise GpupsiError(
-            f"{place}: gpupsi {header['gpupsi']} wrote this in format {header['format']}, and this release reads "
-            f"up to {_version.FORMAT_VERSION}. Upgrade gpupsi."
+            f"{place}: gpupsi {header['gpupsi']} wrote this in format {header['format']}, and this release "
+            f"reads up to {_version.FORMAT_VERSION}. Upgrade gpupsi."
         )

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,35 +14,41 @@ from gpupsi._model.model import Model
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ARGUMENTS = {
-    "seed": "int, optional\nFrom 0 to 2**64 - 1. Without one, a fresh one is drawn and reported in the result.",
-    "start": "int\nThe index of the first sample. Sample i depends only on the model, the seed and i.",
-    "confidence": "float\nThe level of the intervals.",
-    "backend": "{'auto', 'cuda', 'cpu', 'numpy'}\nAll give the same result. 'auto' takes the first that works.",
-    "threads": "int, optional\nCPU threads; by default, one for each core.",
-    "device": "int, list of int or 'all', optional\nThe GPUs to use; by default, the first.",
-    "client": "dask.distributed.Client, optional\nRun on this cluster, where each worker picks its own backend.",
-    "progress": "bool, optional\nShow a bar during long work; by default, only on a terminal.",
-    "phase_bounds": "{'set', 'interval'}\nHow the envelopes bound a server's phase. Sets couple sooner.",
-    "split": (
-        "int, optional\nOnce the envelopes of a stubborn sample hold at most this many states, follow them all.\n"
-        "0 turns splitting off. By default it grows with the horizon, from 256 to 2**20."
-    ),
-    "max_horizon": "int, optional\nThe most events to go back. By default at least 2**24, and more for large models.",
-    "unfinished": "{'error', 'bounds'}\nWhat becomes of a sample that has not coupled at `max_horizon`.",
-    "checkpoint": "str or path, optional\nA folder that records progress. Repeat the call to resume, or to extend it.",
-}
+_COMMON = """\
+seed : int, optional
+    From 0 to 2**64 - 1. Without one, a fresh one is drawn and reported in the result.
+start : int
+    The index of the first sample. Sample i depends only on the model, the seed and i.
+confidence : float
+    The level of the intervals.
+backend : {'auto', 'cuda', 'cpu', 'numpy'}
+    All give the same result. 'auto' takes the first that works.
+threads : int, optional
+    CPU threads; by default, one for each core.
+device : int, list of int or 'all', optional
+    The GPUs to use; by default, the first.
+client : dask.distributed.Client, optional
+    Run on this cluster, where each worker picks its own backend.
+progress : bool, optional
+    Show a bar during long work; by default, only on a terminal.
+phase_bounds : {'set', 'interval'}
+    How the envelopes bound a server's phase. Sets couple sooner.
+split : int, optional
+    Once the envelopes of a stubborn sample hold at most this many states, follow them all.
+    0 turns splitting off. By default it grows with the horizon, from 256 to 2**20.
+max_horizon : int, optional
+    The most events to go back. By default at least 2**24, and more for large models.
+unfinished : {'error', 'bounds'}
+    What becomes of a sample that has not coupled at `max_horizon`.
+checkpoint : str or path, optional
+    A folder that records progress. Repeat the call to resume, or to extend it."""
+_ENTRIES = {entry.partition(" ")[0]: entry for entry in re.split(r"\n(?! )", _COMMON)}
 
 
 def documented(function: Function) -> Function:
     """Puts the common arguments that the docstring does not describe itself in place of its {common}."""
-    text = inspect.cleandoc(function.__doc__ or "")
-    names = [
-        name
-        for name in inspect.signature(function).parameters
-        if name in _ARGUMENTS and f"\n{name} :" not in text
-    ]
-    entries = [f"{name} : {_ARGUMENTS[name]}".replace("\n", "\n    ") for name in names]
+    text, names = inspect.cleandoc(function.__doc__ or ""), inspect.signature(function).parameters
+    entries = [_ENTRIES[name] for name in names if name in _ENTRIES and f"\n{name} :" not in text]
     function.__doc__ = text.replace("{common}", "\n".join(entries))
     return function
 

@@ -142,7 +142,7 @@ def _draw(panel: Any, rounds: list[_Round], queue: int) -> None:
         panel.step(
             round_.times, np.transpose([low, high]), where="post", color=colour, linewidth=0.7, zorder=layer
         )
-        paths = np.unique(round_.trajectories[queue], axis=0) if len(round_.split_times) > 1 else []
+        paths: Any = np.unique(round_.trajectories[queue], axis=0) if len(round_.split_times) > 1 else []
         for k, path in enumerate(paths):
             label = None if number or k else "every state, after the split"
             colour = plots.GREY if number else plots.ORANGE

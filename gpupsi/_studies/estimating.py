@@ -148,7 +148,8 @@ def run_estimate(
             groups = max(stopping.groups_to_draw(target, groups, began, pilot, worst_error), tally.groups)
         if groups < tally.groups:
             raise GpupsiError(
-                f"{checkpoint.folder} holds {tally.groups * members:,} samples already. Ask for at least that many."
+                f"{checkpoint.folder} holds {tally.groups * members:,} samples already. Ask for at least "
+                "that many."
             )
         with checkpoint.keeping(update) as save:
             for part in parts(range(request.start, request.start + groups), key or "sampling", tally.groups):
@@ -167,7 +168,9 @@ def run_estimate(
             f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."
         )
     counts = request.start, groups * members, request.confidence, tally.split, tally.unfinished
-    return Estimates(estimates, model, checkpoint.seed, *counts, "+".join(sorted(runner.backends)), marginals, tuple(notes))
+    return Estimates(
+        estimates, model, checkpoint.seed, *counts, "+".join(sorted(runner.backends)), marginals, tuple(notes)
+    )
 
 
 @documented

@@ -85,7 +85,8 @@ def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code
         if both:
             return apply(Op.ADD, *known)
         # Either will do, so what counts is which is nearer its own goal.
-        gap = np.nan_to_num(np.subtract(*(intervals.extent(term, capacities)[1] for term in known)))
+        first, second = (intervals.extent(term, capacities)[1] for term in known)
+        gap = np.nan_to_num(first - second)
         return apply(Op.MAX, known[0], apply(Op.ADD, known[1], number(float(gap))) if gap else known[1])
 
     stack: list[_Term] = []

@@ -182,7 +182,9 @@ def run_rare(
     )
     settings = tuple(stored["levels"]), design.particles, design.steps, design.ramp, design.rounds
     return RareEvent(
-        *vars(interval).values(),
+        interval.value,
+        interval.low,
+        interval.high,
         diagnose(means, hits),
         means,
         history / count,

@@ -52,7 +52,7 @@ def with_times(values: dict[str, Estimate], queues: tuple[str, ...]) -> dict[str
     def ratio(customers: float, rate: float, without_flow: float) -> float:
         return customers / rate if rate > 0 else without_flow
 
-    report = {}
+    report: dict[str, Estimate] = {}
     for queue in queues:
         report |= {f"{queue}.{what}": values[f"{queue}.{what}"] for what in _QUANTITIES}
         mean, flow = values[f"{queue}.mean"], values[f"{queue}.throughput"]

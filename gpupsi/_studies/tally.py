@@ -70,5 +70,6 @@ class Tally:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Tally":
-        sums = {side: [Sums(*row) for row in data[side]] for side in ("low", "high")}
-        return cls(**data | sums | {"histograms": [Counter(dict(pairs)) for pairs in data["histograms"]]})
+        low, high = ([Sums(*row) for row in data[side]] for side in ("low", "high"))
+        histograms = [Counter(dict(pairs)) for pairs in data["histograms"]]
+        return cls(data["groups"], low, high, data["split"], data["unfinished"], histograms)

@@ -119,7 +119,7 @@ def _run(command: list[str]) -> str:
     if done.returncode:
         raise BackendError(
             f"{command[0]} failed: {done.stderr.strip()[:600]}\n"
-            "Check that the disk has room, or set CXX to GCC 9 or Clang 10 or later, or use the numpy backend."
+            "Check that the disk has room, set CXX to a recent GCC or Clang, or use the numpy backend."
         )
     return done.stdout
 

@@ -15,6 +15,12 @@ def tandem(queues: int, capacity: int, load: float = 0.5, first: Any = None, **r
     return Model(tables, arrivals=[{"rate": load, "to": "q0"}], routes=routes)
 
 
+def in_pairs(queues: int, capacity: int, load: float) -> Model:
+    """A tandem whose customers arrive two at a time, and enter both or neither."""
+    data = tandem(queues, capacity).to_dict()
+    return Model(**data | {"arrivals": [{"rate": load / 2, "to": "q0", "batch": 2}]})
+
+
 def erlang(phases: int) -> dict[str, Any]:
     return {"kind": "erlang", "phases": phases, "mean": 1}
 

@@ -1,11 +1,12 @@
 """The plots of the README and the guides, as the product draws them."""
 
 import gpupsi
+from experiments.models import in_pairs
 from experiments.report import Report
 
 
 def run(report: Report) -> None:
-    report.figure("envelopes", gpupsi.plot_envelopes(gpupsi.load("fork_join"), queues=None, seed=4))
+    report.figure("envelopes", gpupsi.plot_envelopes(in_pairs(2, 30, 0.8), split=100, seed=3))
     times = gpupsi.coupling_times(gpupsi.load("critical_line"), report.size(10_000, 100), seed=1)
     report.figure("coupling_times", times.plot())
     rare = gpupsi.rare_event(gpupsi.load("rare_overflow"), relative_error=report.size(0.05, 0.5), seed=1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 import gpupsi
+from experiments.models import in_pairs
 from gpupsi._events.generator import all_states, rates_between
 from gpupsi._events.lowering import lower
 from gpupsi._model import intervals
@@ -35,6 +36,9 @@ RARE = {
         },
         arrivals=[{"rate": 2, "to": ["main", "spare"], "batch": 2}],
         measures={"rare": "main + spare >= 39"},
+    ),
+    "heavy load, long buffer": gpupsi.Model(
+        **in_pairs(1, 200, 0.8).to_dict(), measures={"rare": "q0 == 200"}
     ),
     "overloaded queue empties": gpupsi.Model(
         {"q": {"capacity": 40, "rate": 1}}, arrivals=[{"rate": 2.5, "to": "q"}], measures={"rare": "q == 0"}

@@ -61,7 +61,7 @@ def test_sample_to_a_pipe_a_file_and_json(cli):
 
 def test_a_pipe_that_closes_early_is_no_error():
     process = subprocess.Popen(
-        command("sample", "fork_join", "-n", "1e12"),
+        command("sample", "fork_join", "-n", "5e7"),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env=environment(),
@@ -150,6 +150,7 @@ def test_no_example_draws_a_warning():
         ("estimate m.json -n 1e15 --plot out.gif", "End the name"),
         ("estimate m.json -n 1e15 --checkpoint m.json/x", "cannot write"),
         ("sample m.json -n 1e15 -o s.npz", "GB of memory"),
+        ("sample m.json -n 1e15", "GB of memory"),
         ("sweep m.json", "say what to vary"),
         ("sweep m.json --vary rho=0:1:0", "FIRST:LAST:STEP"),
         ("rare m.json", "say which event"),

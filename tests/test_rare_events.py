@@ -86,3 +86,20 @@ def test_the_reported_settings_repeat_the_run():
         first.model, "q == 12", replicates=len(first.replicates), seed=1, threads=1, **settings
     )
     assert (again.value, again.high) == (first.value, first.high)
+
+
+def test_heavy_load_gets_wide_bins_whose_settings_repeat_the_run():
+    model = RARE["heavy load, long buffer"]
+    found = gpupsi.rare_event(
+        model, seed=1, relative_error=0.1, confidence=1 - ALARM, replicates=48, rounds=600
+    )
+    assert "/" in found.level[0] and found.trusted and covers(found, exactly(model))
+    settings = {name: getattr(found, name) for name in ("level", "particles", "steps", "ramp", "rounds")}
+    assert np.array_equal(
+        gpupsi.rare_event(model, seed=1, replicates=2, **settings).replicates, found.replicates[:2]
+    )
+
+
+def test_an_impossible_event_is_refused():
+    with pytest.raises(gpupsi.ModelError, match="0 in every state"):
+        gpupsi.rare_event(queue(9), "q > 9")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import gpupsi
-from tests.helpers import EVERYTHING, ROOT, queue, rows
+from tests.helpers import EVERYTHING, LOADED, ROOT, queue, rows
 
 SUFFIXES = ["npz", "csv", "parquet"]
 CHAIN = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
@@ -90,6 +90,10 @@ def test_csv_saved_again_by_a_spreadsheet(tmp_path):
     samples.save(path)
     path.write_bytes(path.read_text().replace(",", ";").replace("\n", "\r\n").encode("utf-8-sig"))
     assert np.array_equal(rows(gpupsi.read_samples(path)), rows(samples))
+    samples.save(path)
+    moved = [",".join([*line.split(",")[::-1], "note", ""]) for line in path.read_text().splitlines()]
+    path.write_text("\n".join([*moved[:3], "  ", ",,,", *moved[3:]]))
+    assert np.array_equal(rows(gpupsi.read_samples(path)), rows(samples))
 
 
 def test_a_kill_between_a_csvs_two_renames_loses_nothing(tmp_path):
@@ -158,6 +162,8 @@ def test_checkpoints_of_format_1_resume(tmp_path):
     for name, report in ("estimate", False), ("report", True):
         resumed = gpupsi.estimate(model, 30, report=report, checkpoint=tmp_path / name)
         assert dict(resumed) == dict(gpupsi.estimate(model, 30, report=report, seed=1))
+    resumed = gpupsi.sweep(LOADED, {"rho": [0.5, 1]}, 30, checkpoint=tmp_path / "sweep")
+    assert resumed["mean"] == gpupsi.sweep(LOADED, {"rho": [0.5, 1]}, 30, seed=1)["mean"]
     keywords = {"level": "q1", "steps": 4, "particles": 2, "rounds": 10, "replicates": 4}
     resumed = gpupsi.rare_event(model, "q1 == 6", checkpoint=tmp_path / "rare", **keywords)
     assert np.array_equal(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gpupsi
-from experiments.models import tandem
+from experiments.models import in_pairs, tandem
 from experiments.papers.common import curve, mean_time
 from experiments.report import Report, panels
 from experiments.timing import best_times
@@ -20,16 +20,10 @@ from gpupsi._events.stream import Stream
 _COX = {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
 
 
-def _batches(load: float) -> gpupsi.Model:
-    data = tandem(5, 200, load).to_dict()
-    data["arrivals"][0] |= {"rate": load / 2, "batch": 2}
-    return gpupsi.Model(**data)
-
-
 def run(report: Report) -> None:
     n, loads = report.size(2000, 32), report.size([k / 10 for k in range(1, 21)], [0.5, 1.0])
     pairs: dict[tuple[str, str], Any] = {
-        ("batches of two", "single arrivals"): (_batches, partial(tandem, 5, 200)),
+        ("batches of two", "single arrivals"): (partial(in_pairs, 5, 200), partial(tandem, 5, 200)),
         ("Cox-2", "exponential"): (partial(tandem, 2, 20, first=_COX), partial(tandem, 2, 20)),
     }
     figure, axes = panels("5 queues of 200", "2 queues of 20", "splitting on cox_tandem")

@@ -61,6 +61,7 @@ def sample(args: Namespace) -> None:
             print(samples)
         draw(samples.plot)
     else:  # a pipe gets every sample, as CSV
+        drawing.check_size()
         with drawing.parts() as parts:
             csv_files.write_table(sys.stdout.buffer, drawing.layout, parts)
         notice(f"{args.n:,} samples, seed {summary['seed']}.")

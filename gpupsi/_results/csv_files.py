@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import io
 import json
 import zlib
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpupsi._errors import GpupsiError
+from gpupsi._model.expression import tidy
 from gpupsi._model.text import read_text
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import csv_text
@@ -87,20 +87,33 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
     headers = _headers(path)
     check_format(headers[0], path)
     size = path.stat().st_size
-    check_memory(12 * size, "Read it in parts, with pandas, or write .parquet.")
+    check_memory(30 * size, "Read it in parts, with pandas, or write .parquet.")
     first, _, body = read_text(path, size).strip().partition("\n")
-    delimiter = next((mark for mark in ",;\t" if mark in body.partition("\n")[0]), ",")
-    width = len(next(csv.reader([first], delimiter=delimiter)))
-    blank_is_idle: Any = dict.fromkeys(range(width), lambda cell: float(cell) if cell.strip() else IDLE)
-    has_phases = any("phases" in header["arrays"] for header in headers)
-    text = io.StringIO(body)
-    cells = np.loadtxt(
-        text, delimiter=delimiter, quotechar='"', ndmin=2, converters=blank_is_idle if has_phases else None
-    )
+    problem = ValueError(f"its rows are not those that {_sidecar(path).name} describes")
     for header in headers:
         layout = layouts.layout_of(header)
-        if cells.shape == (header["count"], len(layouts.column_names(layout))):
-            arrays = layouts.from_columns(layout, list(cells.T))
-            if _checksum(layout, arrays) == header["crc32"]:
-                return header, arrays
-    raise ValueError(f"its rows are not those that {_sidecar(path).name} describes")
+        try:
+            arrays = layouts.from_columns(layout, list(_cells(first, body, layout).T))
+        except ValueError as error:
+            problem = error if header is headers[0] else problem
+            continue
+        if layouts.length(arrays) == header["count"] and _checksum(layout, arrays) == header["crc32"]:
+            return header, arrays
+    raise problem
+
+
+def _cells(first: str, body: str, layout: Layout) -> Array:
+    """Columns go by name and blank rows are skipped, as a spreadsheet may have moved or added some."""
+    delimiter = next((mark for mark in ",;\t" if mark in body.lstrip().partition("\n")[0]), ",")
+    found = [tidy(name).removeprefix("'") for name in next(csv.reader([first], delimiter=delimiter), [])]
+    names = [name.removeprefix("'") for name in layouts.column_names(layout)]
+    if missing := [name for name in names if name not in found]:
+        if len(found) != len(names):
+            raise ValueError(f"its first line has no column {missing[0]!r}")
+        found = names  # only the spelling changed, or else the checksum will tell
+    lines = [line for line in body.split("\n") if line.strip(f' \t"{delimiter}')]
+    if not lines:
+        raise ValueError("it has no rows")
+    used = [found.index(name) for name in names] if len(set(names)) == len(names) else range(len(names))
+    converters: Any = (lambda cell: float(cell) if cell.strip() else IDLE) if "phases" in layout else None
+    return np.loadtxt(lines, delimiter=delimiter, quotechar='"', ndmin=2, usecols=used, converters=converters)

@@ -103,7 +103,7 @@ class CouplingTimes(Result):
         """Return a matplotlib figure of the histogram and the tail."""
         figure, (bars, tail) = plots.panels([f"{self.direction} coupling times", "tail"], size=(4.6, 3.2))
         seen, censored, size = np.sort(self.times[~self.censored]), int(self.censored.sum()), len(self.times)
-        low, high = int(self.times.min()), int(self.times.max())
+        low, high = int(seen[0]) if len(seen) else 0, int(self.times.max())
         width = max(1, (high - low) // 40)
         bars.hist(seen, np.arange(low - 0.5, high + width, width), color=plots.BLUE)
         bars.axvline(

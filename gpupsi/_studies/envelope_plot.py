@@ -126,7 +126,7 @@ def _round(system: System, follower: Follower, stream: Stream, horizon: int, lim
 def _draw(panel: Any, rounds: list[_Round], queue: int) -> None:
     for number, round_ in enumerate(reversed(rounds)):
         colour, layer = (plots.GREY, 1) if number else (plots.BLUE, 2)
-        label = {0: "envelopes of the last round", 1: "of earlier rounds"}.get(number)
+        label = {0: "envelopes of the last round", 1: "earlier rounds"}.get(number)
         low, high = round_.envelopes[:, queue]
         panel.fill_between(
             round_.times,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpupsi._backends.places import Device
-from gpupsi._errors import GpupsiError
+from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._events.lowering import lower
 from gpupsi._model import intervals
 from gpupsi._model.expression import Code
@@ -77,7 +77,7 @@ def rare_event(
         The name of one of the model's measures, or an expression. By default the model's only measure.
     level : str or list of str, optional
         An expression that grows on the way to the event, with a bin for each whole value. Up to three
-        make a grid of bins.
+        make a grid of bins. Unless `steps` is given, the pilot may divide one to widen its bins.
     relative_error : float
         The half-width to aim for, as a share of the value.
     replicates : int, optional
@@ -137,6 +137,9 @@ def run_rare(
         )
     name = next(iter(model.measures)) if measure is None else measure
     target = one_measure(model, name)
+    least, most = intervals.extent(target, model.capacities)
+    if least == most == 0:
+        raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
     store = Checkpoint(folder, model, seed, {"command": "rare", "measure": name, **asdict(wishes)})
     state = store.state
     if not state:
@@ -174,7 +177,6 @@ def run_rare(
 
     means, hits = np.array(done).T
     # The estimates are weights, not values of the measure: only its sign bounds them.
-    least, most = intervals.extent(target, model.capacities)
     interval = mean_of(
         means.tolist(),
         (0 if least >= 0 else -math.inf, most if least >= 0 and not means.any() else math.inf),

@@ -134,14 +134,14 @@ class Drawing:
             else ChainSamples(header, arrays)
         )
 
+    def check_size(self) -> None:
+        needed = len(self.indices) * layouts.record_type(self.layout).itemsize
+        check_memory(needed, "Stream the samples to a .parquet or .csv file, or estimate.")
+
     def whole(self) -> Any:
-        size = len(self.indices)
-        check_memory(
-            size * layouts.record_type(self.layout).itemsize,
-            "Stream the samples to .parquet or .csv, or estimate.",
-        )
+        self.check_size()
         with self.parts() as parts:
-            arrays = layouts.gather(self.layout, size, parts)
+            arrays = layouts.gather(self.layout, len(self.indices), parts)
         return self.result(arrays, self.indices.start, self.split)
 
     def whole_on_device(self) -> Any:

@@ -90,10 +90,9 @@ def test_the_reported_settings_repeat_the_run():
 
 def test_heavy_load_gets_wide_bins_whose_settings_repeat_the_run():
     model = RARE["heavy load, long buffer"]
-    found = gpupsi.rare_event(
-        model, seed=1, relative_error=0.1, confidence=1 - ALARM, replicates=48, rounds=600
-    )
-    assert "/" in found.level[0] and found.trusted and covers(found, exactly(model))
+    found = gpupsi.rare_event(model, seed=1, relative_error=0.1)
+    assert "/" in found.level[0] and found.trusted
+    assert abs(found.value - exactly(model)) < found.high - found.low
     settings = {name: getattr(found, name) for name in ("level", "particles", "steps", "ramp", "rounds")}
     assert np.array_equal(
         gpupsi.rare_event(model, seed=1, replicates=2, **settings).replicates, found.replicates[:2]

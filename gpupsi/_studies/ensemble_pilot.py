@@ -107,7 +107,10 @@ def choose(
         trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES))
         for trial in trials
     )
-    best = min(trials, key=lambda trial: (trial.value < 0.5 * floor, not trial.is_steady, trial.cost))
+    # A dozen replicates give only a rough cost, so the likeliest design keeps its place unless clearly beaten.
+    best = min(
+        trials, key=lambda t: (t.value < 0.5 * floor, not t.is_steady, t.cost / (3 if t is trials[0] else 1))
+    )
     ramp, size = best.design.ramp, best.design.size
     total = min(_work(best, relative_error, z), _DEFAULT_WORK if best.value else _PILOT_WORK) / size
     # Longer replicates waste less on their ramp, and their averages are nearer to normal.

@@ -20,11 +20,13 @@ def run(report: Report) -> None:
         costs = []
         for size, model in models.items():
             work = partial(gpupsi.sample, model, seed=1, backend="cpu", threads=1)
-            n = size_for(work, report.size(1.5, 0.01))
-            costs.append(1e3 * seconds(partial(work, n)) / n)
-            times = gpupsi.coupling_times(model, min(n, 1000), direction="forward", seed=1)
+            n = max(size_for(work, report.size(1.5, 0.01)), report.size(512, 32))
+            costs.append(1e6 * seconds(partial(work, n)) / n)
+            times = gpupsi.coupling_times(
+                model, 32 if costs[-1] > 1000 else min(n, 1000), direction="forward", seed=1
+            )
             rows.append((what, size, times.mean.value, costs[-1]))
         panel.loglog(list(models), costs, "o-")
-        panel.set(xlabel=what, ylabel="ms for a sample")
-    report.table("growth", ["varied", "value", "mean coupling time", "ms for a sample"], rows)
+        panel.set(xlabel=what, ylabel="µs for a sample")
+    report.table("growth", ["varied", "value", "mean coupling time", "µs for a sample"], rows)
     report.figure("growth", figure)

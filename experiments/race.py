@@ -4,13 +4,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import gpupsi
 from experiments import textbook
-from experiments.report import Report
-from experiments.timing import best_times, size_for
+from experiments.report import Report, cell
+from experiments.timing import size_for, turns
 from gpupsi._backends.devices import survey
+from gpupsi._types import Array
 
 MODELS = ("batch_tandem", "critical_line", "delta")
+
+
+def _spread(ratios: Array) -> str:
+    low, middle, high = (cell(float(ratio)) for ratio in np.quantile(ratios, [0.25, 0.5, 0.75]))
+    return f"{middle} ({low} to {high})"
 
 
 def run(report: Report) -> None:
@@ -26,11 +34,13 @@ def run(report: Report) -> None:
             way: partial(gpupsi.sample, model, seed=1, **keywords) for way, keywords in ways.items()
         }
         works["textbook"] = partial(textbook.sample, model, seed=1)
-        sizes = {way: size_for(work, report.size(1.0, 0.05)) for way, work in works.items()}
-        times = best_times({way: partial(works[way], sizes[way]) for way in works}, report.size(15, 1))
-        speed = {way: sizes[way] / times[way] for way in works}
-        each_event = 1e9 * times["textbook"] / works["textbook"](sizes["textbook"])[1]
-        ratios = speed["one"] / speed["textbook"], speed["two"] / speed["one"]
-        rows.append((name, each_event, speed["textbook"], speed["one"], *ratios, speed.get("gpu", "not run")))
+        sizes = {way: size_for(work, report.size(1.5, 0.05)) for way, work in works.items()}
+        sizes["two"] = 2 * sizes["one"]
+        times = turns({way: partial(works[way], sizes[way]) for way in works}, report.size(15, 1))
+        speed = {way: np.array([sizes[way] / each[way] for each in times]) for way in works}
+        usual = {way: float(np.median(speeds)) for way, speeds in speed.items()}
+        each_event = 1e9 * sizes["textbook"] / usual["textbook"] / works["textbook"](sizes["textbook"])[1]
+        ratios = _spread(speed["one"] / speed["textbook"]), _spread(speed["two"] / speed["one"])
+        rows.append((name, each_event, usual["textbook"], usual["one"], *ratios, usual.get("gpu", "not run")))
     columns = ["model", "textbook, ns an event", "textbook, samples/s", "one thread, samples/s"]
     report.table("race", [*columns, "× textbook", "two threads, × one", "GPU, samples/s"], rows)

@@ -16,7 +16,7 @@ from experiments.timing import best_times, size_for
 # A child's peak memory starts from its parent's, so a small process stands in between.
 _MEASURED = """
 import resource, subprocess, sys
-subprocess.run([sys.executable, "-m", "gpupsi", *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
+subprocess.run([sys.executable, "-m", "gpupsi", *sys.argv[1:]], check=True, capture_output=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 

@@ -17,9 +17,14 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def turns(contestants: Mapping[Key, Callable[[], Any]], rounds: int) -> list[dict[Key, float]]:
+    """The contestants take turns, so that all meet the same noise."""
+    return [{key: seconds(work) for key, work in contestants.items()} for _ in range(rounds)]
+
+
 def best_times(contestants: Mapping[Key, Callable[[], Any]], rounds: int) -> dict[Key, float]:
-    """The contestants take turns, so all meet the same noise. Noise only slows, so each keeps its best."""
-    times = [{key: seconds(work) for key, work in contestants.items()} for _ in range(rounds)]
+    """Noise only slows, so each keeps its best."""
+    times = turns(contestants, rounds)
     return {key: min(each[key] for each in times) for key in contestants}
 
 

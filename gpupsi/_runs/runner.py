@@ -61,7 +61,7 @@ class Runner(Generic[Part]):
         slots = self._pool.slots()
         size = min(self._size, -(-total // slots), self._job.most)
         if slots > 1:
-            size = min(size, max(left // (2 * slots), size // 4))
+            size = min(size, max(left // (3 * slots), size // 16, min(8 * self._granule, size // 4)))
         return min(max(-(-size // self._granule) * self._granule, 1), left, self._job.most)
 
     def _learn(self, result: Done[Part]) -> None:

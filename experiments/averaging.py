@@ -27,7 +27,10 @@ def run(report: Report) -> None:
         plain = partial(gpupsi.estimate, model, measures=measure, seed=1, backend="cpu", threads=1)
         works = {(way, size): partial(plain, **{way: size}) for way, sizes in _WAYS.items() for size in sizes}
         works["plain", 0] = plain
-        sizes = {key: size_for(work, report.size(0.3, 0.005)) for key, work in works.items()}
+        sizes = {
+            key: max(size_for(work, report.size(0.3, 0.005)), report.size(2048, 32))
+            for key, work in works.items()
+        }
         times = best_times({key: partial(works[key], sizes[key]) for key in works}, report.size(4, 1))
         found = {key: works[key](sizes[key])[measure] for key in works}
         costs = {key: (found[key].high - found[key].low) ** 2 * times[key] for key in works}

@@ -22,9 +22,8 @@ def run(report: Report) -> None:
             work = partial(gpupsi.sample, model, seed=1, backend="cpu", threads=1)
             n = max(size_for(work, report.size(1.5, 0.01)), report.size(512, 32))
             costs.append(1e6 * seconds(partial(work, n)) / n)
-            times = gpupsi.coupling_times(
-                model, 32 if costs[-1] > 1000 else min(n, 1000), direction="forward", seed=1
-            )
+            runs = 32 if costs[-1] > 1000 else min(n, 1000)
+            times = gpupsi.coupling_times(model, runs, direction="forward", seed=1)
             rows.append((what, size, times.mean.value, costs[-1]))
         panel.loglog(list(models), costs, "o-")
         panel.set(xlabel=what, ylabel="µs for a sample")

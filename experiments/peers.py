@@ -120,7 +120,7 @@ def run(report: Report) -> None:
     for name in report.size(list(_LINES), list(_LINES)[:1]):
         line = _LINES[name]
         rate = lower(line.model._network).total_rate
-        window = int(20_000 * rate)  # far longer than any of these models' memory
+        window = int(5000 * rate)  # far longer than any of these models' memory
         (plain, _), (windowed, groups) = _gpupsi(line, 0, report), _gpupsi(line, window, report)
         # An idle server's phases slow coupling but not forgetting, so the warm-up is that of plain servers.
         plain_model = line._replace(phases=1, capacity=min(line.capacity, 20)).model

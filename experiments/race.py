@@ -16,9 +16,8 @@ from gpupsi._types import Array
 MODELS = ("batch_tandem", "critical_line", "delta")
 
 
-def _spread(ratios: Array) -> str:
-    low, middle, high = (cell(float(ratio)) for ratio in np.quantile(ratios, [0.25, 0.5, 0.75]))
-    return f"{middle} ({low} to {high})"
+def _ratio(speeds: Array, others: Array) -> str:
+    return f"{cell(float(np.median(speeds / others)))} ({cell(float(speeds.max() / others.max()))})"
 
 
 def run(report: Report) -> None:
@@ -40,7 +39,7 @@ def run(report: Report) -> None:
         speed = {way: np.array([sizes[way] / each[way] for each in times]) for way in works}
         usual = {way: float(np.median(speeds)) for way, speeds in speed.items()}
         each_event = 1e9 * sizes["textbook"] / usual["textbook"] / works["textbook"](sizes["textbook"])[1]
-        ratios = _spread(speed["one"] / speed["textbook"]), _spread(speed["two"] / speed["one"])
+        ratios = _ratio(speed["one"], speed["textbook"]), _ratio(speed["two"], speed["one"])
         rows.append((name, each_event, usual["textbook"], usual["one"], *ratios, usual.get("gpu", "not run")))
     columns = ["model", "textbook, ns an event", "textbook, samples/s", "one thread, samples/s"]
     report.table("race", [*columns, "× textbook", "two threads, × one", "GPU, samples/s"], rows)

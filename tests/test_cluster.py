@@ -116,3 +116,12 @@ def test_a_worker_killed_mid_run(client):
         np.concatenate(parts), gpupsi.sample(EVERYTHING, 3_000_000, seed=1).counts
     )
     assert victim not in client.run(os.getpid).values()
+
+
+def test_waiting_for_a_task_never_uses_dasks_own_timeout(client):
+    future = client.submit(time.sleep, 0.3, pure=False)
+    waiting, result = clusters._Future(future, distributed), future.result
+    future.result = lambda: result()  # takes no timeout
+    with pytest.raises(TimeoutError):
+        waiting.result(timeout=0.01)
+    assert waiting.result(timeout=20) is None

@@ -101,11 +101,16 @@ class _Future:
 
     def __init__(self, future: Any, distributed: Any) -> None:
         self._future, self.done = future, future.done
+        self._finished = finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
         self._failures = distributed.KilledWorker, distributed.CancelledError, ImportError
 
     def result(self, timeout: float | None = None) -> Any:
+        # Dask's own timeout can fail obscurely if it expires while the result is on its way.
+        if not self.done() and not self._finished.wait(timeout):
+            raise TimeoutError
         try:
-            return self._future.result(timeout=timeout)
+            return self._future.result()
         except self._failures as error:
             raise BackendError(
                 f"the cluster lost a task: {error!r}. Check that the scheduler is up, and that every worker "

@@ -107,7 +107,7 @@ def choose(
         trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES))
         for trial in trials
     )
-    # A dozen replicates give only a rough cost, so the likeliest design keeps its place unless clearly beaten.
+    # A dozen replicates give only a rough cost, so the first design has to be clearly beaten.
     best = min(
         trials, key=lambda t: (t.value < 0.5 * floor, not t.is_steady, t.cost / (3 if t is trials[0] else 1))
     )

@@ -219,7 +219,8 @@ def estimate(
     antithetic : int
         Draw groups of this many antithetic samples (Vincent 2008); `n` is rounded up to whole groups.
     window : int
-        Average each measure over this many events forward from each sample.
+        Average each measure over this many events forward from each sample, looking at the state about
+        every ``sqrt(window)`` events.
     {common}
 
     Returns

@@ -1,5 +1,6 @@
 """Jobs that reduce samples to sums where they are drawn."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,15 +40,14 @@ class MeasureJob(NetworkJob[Tally]):
         measures: dict[str, Code],
         averaging: Averaging,
     ) -> None:
-        self.measures, self.antithetic, window = (
-            list(measures.values()),
-            averaging.antithetic,
-            averaging.window,
-        )
+        self.measures, self.antithetic = list(measures.values()), averaging.antithetic
+        window = averaging.window
         # A forward run needs the whole state.
         super().__init__(model, seed, options, samples, None if window else self.measures)
-        # Neighbouring states are nearly the same, so a long window is looked at every so often.
-        stride = max(1, min(window // 16, 8 * -(-len(self.system.components) // 8)))
+        # Neighbouring states are nearly the same and a look costs many events, so looks are spaced out.
+        # Any fixed spacing is unbiased. It goes in whole Philox blocks, where it can.
+        root = math.isqrt(window)
+        stride = root // 8 * 8 or root or 1
         self.looks = range(stride, window + 1, stride)
         terms = self.antithetic * (1 + len(self.looks))
         self.quantities = [
@@ -55,6 +55,8 @@ class MeasureJob(NetworkJob[Tally]):
         ]
 
     def adjust(self, worker: Worker[Tally]) -> None:
+        if self.looks:  # the forward run wants full vectors, even if coupling goes a sample at a time
+            worker.granule = max(worker.granule, 64)
         worker.largest = min(worker.largest, max(_VALUE_CELLS // len(self.measures), worker.granule))
         worker.suggested = max(min(worker.suggested, 2**27 // self.looks.stop) // self.antithetic, 1)
 

@@ -16,6 +16,7 @@ EXPERIMENTS = (
     "startup",
     "growth",
     "scale",
+    "cluster",
     "peers",
     "averaging",
     "rare_events",

@@ -35,7 +35,7 @@ def run(report: Report) -> None:
         works["textbook"] = partial(textbook.sample, model, seed=1)
         sizes = {way: size_for(work, report.size(1.5, 0.05)) for way, work in works.items()}
         sizes["two"] = 2 * sizes["one"]
-        times = turns({way: partial(works[way], sizes[way]) for way in works}, report.size(15, 1))
+        times = turns({way: partial(works[way], sizes[way]) for way in works}, report.size(9, 1))
         speed = {way: np.array([sizes[way] / each[way] for each in times]) for way in works}
         usual = {way: float(np.median(speeds)) for way, speeds in speed.items()}
         each_event = 1e9 * sizes["textbook"] / usual["textbook"] / works["textbook"](sizes["textbook"])[1]

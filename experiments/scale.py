@@ -1,17 +1,15 @@
-"""Time and peak memory against the number of samples and the horizon, and the cost of a Dask cluster."""
+"""Time and peak memory against the number of samples and the horizon."""
 
 import json
 import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import gpupsi
 from experiments.models import tandem
 from experiments.report import Report
-from experiments.timing import best_times, size_for
 
 # A child's peak memory starts from its parent's, so a small process stands in between.
 _MEASURED = """
@@ -44,17 +42,3 @@ def run(report: Report) -> None:
         gpupsi.sample(gpupsi.load("negative_customers"), 1, backend="cpu")
         rows = [(f"`{line.replace('{}', '')}`", *_measured(line, folder)) for line in lines]
     report.table("scale", ["command", "seconds", "peak memory, MB"], rows)
-    _cluster(report)
-
-
-def _cluster(report: Report) -> None:
-    from distributed import Client, LocalCluster
-
-    work = partial(gpupsi.estimate, gpupsi.load("critical_line"), seed=1, backend="cpu")
-    n = report.size(20, 1) * size_for(partial(work, threads=2), report.size(3.0, 0.1))
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, Client(cluster) as client:
-        ways = {"threads": partial(work, n, threads=2), "dask": partial(work, n, client=client)}
-        threads, dask = best_times(ways, report.size(3, 1)).values()
-    row = n, threads, dask, 100 * (dask / threads - 1)
-    report.table("cluster", ["samples", "two threads, s", "two Dask workers, s", "overhead, %"], [row])

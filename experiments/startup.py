@@ -43,5 +43,5 @@ def run(report: Report) -> None:
     report.table("startup", ["command", "cold, s", "warm, s"], rows)
     if not report.quick:
         lines = ["estimate delta -n 1e9", "sample needs_splitting -n 1e9", "coupling two_queues -n 1e6"]
-        waits = [(line, 1e3 * max(_interrupted(*line.split()) for _ in range(3))) for line in lines]
-        report.table("interrupt", ["command", "longest wait of 3, ms"], waits)
+        waits = [(line, max(_interrupted(*line.split()) for _ in range(3))) for line in lines]
+        report.table("interrupt", ["command", "longest wait of 3, s"], waits)

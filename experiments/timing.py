@@ -1,6 +1,7 @@
 """Stopwatches for a machine whose speed drifts."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -40,7 +41,11 @@ def start(*arguments: Any, cache: str | None = None) -> subprocess.Popen[bytes]:
     """The gpupsi command, in a process of its own."""
     environment = os.environ | ({"GPUPSI_CACHE": cache} if cache else {})
     line = [sys.executable, "-m", "gpupsi", *map(str, arguments)]
-    return subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    hearing = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(
+        line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, preexec_fn=hearing
+    )
 
 
 def finish(process: subprocess.Popen[bytes], status: int = 0) -> None:

@@ -4,7 +4,9 @@ import json
 import os
 import signal
 import socket
+import time
 
+import distributed
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster

@@ -27,7 +27,7 @@ _FIGURE_6 = {
 
 
 def run(report: Report) -> None:
-    n, shares = report.size(10_000, 32), report.size([k / 40 for k in range(2, 39)], [0.25, 0.5])
+    n, shares = report.size(5000, 32), report.size([k / 40 for k in range(2, 39)], [0.25, 0.5])
     rows = []
     for number, laws in {4: _FIGURE_4, 6: _FIGURE_6}.items():
         figure, axes = panels(f"figure {number}, phase intervals", "the same with phase sets")

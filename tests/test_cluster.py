@@ -66,7 +66,7 @@ def test_tasks_in_flight_are_bounded_and_take_one_thread_each(client, monkeypatc
     next(batches)
     names = client.run(lambda: [thread.name for thread in __import__("threading").enumerate()])
     batches.close()
-    assert len(submitted) <= 1 + 2 * 2 and not [
+    assert len(submitted) <= 1 + 4 * 2 and not [
         name for each in names.values() for name in each if name.startswith("gpupsi")
     ]
 

@@ -67,6 +67,8 @@ def connect(address: str) -> Any:
 
 
 class Cluster(Pool):
+    depth = 4  # tasks wait at one worker, so with fewer, others idle while the earliest is awaited
+
     def __init__(self, job: Job[Any], client: Any, backend: str) -> None:
         self._client, self._backend, self._token = client, backend, uuid.uuid4().hex
         self._distributed = import_extra("distributed", "dask")

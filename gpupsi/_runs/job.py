@@ -62,6 +62,8 @@ class Job(ABC, Generic[Part]):
 class Pool(ABC):
     """Threads or a cluster, running one job."""
 
+    depth = 2  # tasks in flight for each slot: one running and one ready
+
     @abstractmethod
     def slots(self) -> int:
         """How many tasks can run at once."""

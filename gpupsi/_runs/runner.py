@@ -17,7 +17,6 @@ from gpupsi._runs.progress import Progress
 from gpupsi._runs.threads import Threads, wait
 
 _TASK_SECONDS = 1.0
-_TASKS_PER_SLOT = 2  # in flight: one running and one ready
 
 
 class Runner(Generic[Part]):
@@ -46,7 +45,7 @@ class Runner(Generic[Part]):
             if not self._size and first < indices.stop:
                 self._learn(wait(self._pool.submit(first, 0), progress.advance))
             while first < indices.stop or flying:
-                while first < indices.stop and len(flying) < _TASKS_PER_SLOT * self._pool.slots():
+                while first < indices.stop and len(flying) < self._pool.depth * self._pool.slots():
                     count = self._next_size(indices.stop - first, len(indices))
                     flying.append(self._pool.submit(first, count))
                     first += count

@@ -1,20 +1,28 @@
 """What a local Dask cluster costs on a one-minute job, beside threads."""
 
+import statistics
 from functools import partial
 
 import gpupsi
 from experiments.report import Report
-from experiments.timing import best_times, size_for
+from experiments.timing import size_for, turns
 
 
 def run(report: Report) -> None:
     from distributed import Client, LocalCluster
 
     work = partial(gpupsi.estimate, gpupsi.load("critical_line"), seed=1, backend="cpu")
-    n = report.size(20, 1) * size_for(partial(work, threads=2), report.size(3.0, 0.1))
+    each_second = size_for(partial(work, threads=2), report.size(3.0, 0.1)) // 3
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    rows = []
     with cluster, Client(cluster) as client:
-        ways = {"threads": partial(work, n, threads=2), "dask": partial(work, n, client=client)}
-        threads, dask = best_times(ways, report.size(2, 1)).values()
-    row = n, threads, dask, 100 * (dask / threads - 1)
-    report.table("cluster", ["samples", "two threads, s", "two Dask workers, s", "overhead, %"], [row])
+        # Over a minute the machine's speed drifts by more than the overhead, so short turns are timed too.
+        for length, rounds in report.size([(60, 1), (5, 10)], [(3, 1)]):
+            n = length * each_second
+            ways = {"threads": partial(work, n, threads=2), "dask": partial(work, n, client=client)}
+            times = turns(ways, rounds)
+            threads, dask = (statistics.mean(each[way] for each in times) for way in ways)
+            rows.append((n, rounds, threads, dask, 100 * (dask / threads - 1)))
+    report.table(
+        "cluster", ["samples", "turns", "two threads, s", "two Dask workers, s", "overhead, %"], rows
+    )

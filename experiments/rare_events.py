@@ -12,7 +12,7 @@ def run(report: Report) -> None:
     rows = []
     for name in report.size(list(RARE), ["overloaded queue empties"]):
         exact, runs, times = exact_value(RARE[name]), [], []
-        for seed in range(report.size(12, 1)):
+        for seed in range(report.size(10, 1)):
             started = time.perf_counter()
             runs.append(gpupsi.rare_event(RARE[name], seed=seed))
             times.append(time.perf_counter() - started)

@@ -21,7 +21,7 @@ _COX = {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
 
 
 def run(report: Report) -> None:
-    n, loads = report.size(2000, 32), report.size([k / 10 for k in range(1, 21)], [0.5, 1.0])
+    n, every_load = report.size(2000, 32), report.size([k / 10 for k in range(1, 21)], [0.5, 1.0])
     pairs: dict[tuple[str, str], Any] = {
         ("batches of two", "single arrivals"): (partial(in_pairs, 5, 200), partial(tandem, 5, 200)),
         ("Cox-2", "exponential"): (partial(tandem, 2, 20, first=_COX), partial(tandem, 2, 20)),
@@ -29,6 +29,8 @@ def run(report: Report) -> None:
     figure, axes = panels("5 queues of 200", "2 queues of 20", "splitting on cox_tandem")
     rows = []
     for panel, (names, families) in zip(axes, pairs.items(), strict=False):
+        # Above load 1, a queue that takes whole batches almost never couples.
+        loads = [load for load in every_load if load <= 1 or "Cox-2" in names]
         times = [{load: mean_time(family(load), n) for load in loads} for family in families]
         for name, each in zip(names, times, strict=True):
             curve(panel, each, name)

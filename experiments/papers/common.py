@@ -8,7 +8,10 @@ from gpupsi._results import plots
 
 
 def mean_time(model: gpupsi.Model, n: int, **keywords: Any) -> gpupsi.Estimate:
-    return gpupsi.coupling_times(model, n, direction="forward", seed=1, **keywords).mean
+    times = gpupsi.coupling_times(model, n, direction="forward", seed=1, **keywords)
+    if times.censored.any():
+        raise RuntimeError(f"some runs of {model} were censored, so their mean is only a lower bound")
+    return times.mean
 
 
 def curve(panel: Any, estimates: Mapping[Any, gpupsi.Estimate], label: str | None = None) -> None:

@@ -17,7 +17,7 @@ from gpupsi._types import Array
 PILOT_REPLICATES = 12
 FEWEST_REPLICATES = 48
 _PILOT_WORK = 2**26  # particles times rounds, for the longest run of one candidate
-_CHEAP_WORK = 2**28  # a main run that costs less than more trials would
+_CHEAP_WORK = 2**29  # a main run that costs less than more trials would
 _DEFAULT_WORK = 2**30  # for the main run, unless the user sets its size
 _MOST_ROUNDS = 2**20
 _FEWEST_BINS = 12
@@ -120,4 +120,4 @@ def choose(
 
 def _work(trial: Trial, relative_error: float, z: float) -> float:
     """The margin is wide, as a dozen replicates tend to understate a variance."""
-    return 2.2 * trial.cost * (z / relative_error) ** 2
+    return 4.4 * trial.cost * (z / relative_error) ** 2

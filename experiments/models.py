@@ -18,7 +18,8 @@ def tandem(queues: int, capacity: int, load: float = 0.5, first: Any = None, **r
 def in_pairs(queues: int, capacity: int, load: float) -> Model:
     """A tandem whose customers arrive two at a time, and enter both or neither."""
     data = tandem(queues, capacity).to_dict()
-    return Model(**data | {"arrivals": [{"rate": load / 2, "to": "q0", "batch": 2}]})
+    data["arrivals"] = [{"rate": load / 2, "to": "q0", "batch": 2}]
+    return Model(**data)
 
 
 def erlang(phases: int) -> dict[str, Any]:

@@ -37,8 +37,8 @@ def run(report: Report) -> None:
         for capacity in report.size([300, 30_000], [300]):
             model = tandem(1, capacity, 1.0 if capacity < 1000 else 0.999)
             Path(folder, f"capacity_{capacity}.json").write_text(json.dumps(model.to_dict()))
-            gpupsi.sample(tandem(1, 300), 1, backend="cpu")  # the compiler's memory is not the run's
             lines.append(f"sample {{}}capacity_{capacity}.json -n 64")
-        gpupsi.sample(gpupsi.load("negative_customers"), 1, backend="cpu")
+        for model in tandem(1, 300), gpupsi.load("negative_customers"):
+            gpupsi.sample(model, 1, backend="cpu")  # the compiler's memory is not the run's
         rows = [(f"`{line.replace('{}', '')}`", *_measured(line, folder)) for line in lines]
     report.table("scale", ["command", "seconds", "peak memory, MB"], rows)

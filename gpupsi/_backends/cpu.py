@@ -86,10 +86,9 @@ class Cpu(Compiled):
             self._kernels = _build(system, compiler, self.bits, self.loop)
         components = len(system.components)
         self.granule = compiler.vector_bytes if self.loop == "lanes" else 16
-        self.largest = (
-            max(64, min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))) // 64 * 64 - 64
-        )
-        self.largest = max(self.largest, 64)  # not a power of two, lest every row fall in the same cache set
+        fitting = min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))
+        # Not a power of two, lest every row fall in the same cache set.
+        self.largest = max(fitting // 64 * 64 - 64, 64)
         self.follower = CpuFollower(system, stop, compiler, self.bits)
         cuts, count, _ = stream_tables(system)
         scratch = np.zeros((compiler.vector_bytes, components + 1, 2), np.uint32)

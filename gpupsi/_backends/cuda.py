@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Buffer, Follower, Slots, Stop, Tuning
+from gpupsi._backends.base import Buffer, Slots, Stop, Tuning
 from gpupsi._backends.compiled import Compiled, service_source
 from gpupsi._backends.compiler import find_compiler
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._backends.devices import NVRTC_OPTIONS
-from gpupsi._backends.follower import CpuFollower
-from gpupsi._backends.reference import Reference
+from gpupsi._backends.follower import follower_for
 from gpupsi._backends.self_check import agrees_with_reference
 from gpupsi._codegen.shapes import merged_envelopes
 from gpupsi._errors import BackendError
@@ -53,10 +52,7 @@ class Cuda(Compiled):
         self.granule = attributes["MultiProcessorCount"] * self.layout.resident
         sample_bytes = 2 * len(system.components) * self.word.itemsize + 64
         self.largest = max(1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes))
-        compiler = find_compiler()
-        self.follower: Follower = (
-            CpuFollower(system, stop, compiler, self.bits) if compiler else Reference(system, stop)
-        )
+        self.follower = follower_for(system, stop, find_compiler(), self.bits)
         if (self._cupy, device, self.layout.source) not in _checked:
             if not agrees_with_reference(self):
                 raise BackendError(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Stop
+from gpupsi._backends.base import Follower, Stop
 from gpupsi._backends.compiled import stream_arguments, stream_tables
 from gpupsi._backends.compiler import Compiler
 from gpupsi._backends.native import call
+from gpupsi._backends.reference import Reference
 from gpupsi._codegen.guides import guide_bits
 from gpupsi._codegen.render import assemble, preamble
 from gpupsi._codegen.shapes import envelopes, transitions
@@ -71,3 +72,7 @@ class CpuFollower:
         items = slots.astype(np.uint32), len(slots), *stream_arguments(stream), begin, steps
         call(library, "trace", path, *items, *stream_tables(self.system), records, tables)
         return path.transpose(2, 3, 0, 1)
+
+
+def follower_for(system: System, stop: Stop, compiler: Compiler | None, bits: int) -> Follower:
+    return CpuFollower(system, stop, compiler, bits) if compiler else Reference(system, stop)

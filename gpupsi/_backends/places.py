@@ -12,7 +12,7 @@ from gpupsi._backends.compiler import ADVICE, Compiler, find_compiler
 from gpupsi._backends.cpu import Cpu
 from gpupsi._backends.cuda import Cuda
 from gpupsi._backends.devices import survey
-from gpupsi._backends.follower import CpuFollower
+from gpupsi._backends.follower import follower_for
 from gpupsi._backends.reference import Reference
 from gpupsi._codegen.shapes import word_bits
 from gpupsi._errors import BackendError, notice
@@ -37,11 +37,7 @@ class Place(NamedTuple):
         return Cpu(system, stop, tuning, self.compiler) if self.compiler else Reference(system, stop)
 
     def follower(self, system: System, stop: Stop) -> Follower:
-        return (
-            CpuFollower(system, stop, self.compiler, word_bits(system))
-            if self.compiler
-            else Reference(system, stop)
-        )
+        return follower_for(system, stop, self.compiler, word_bits(system))
 
 
 def cores() -> int:

@@ -23,6 +23,11 @@ class Component(NamedTuple):
     is_set: bool = False
 
 
+def phase_in(masks: Array) -> Array:
+    """The phase that each set of one phase holds."""
+    return np.frexp(masks.astype(float))[1] - 1
+
+
 class Case(NamedTuple):
     """Where the condition holds, add `value` (clamped to the component's range) or assign it."""
 

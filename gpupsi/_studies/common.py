@@ -77,10 +77,16 @@ def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
     return Field(measure, place, model._scope.with_hints(model._measures)).code()
 
 
+def self_named(measures: Any) -> dict[str, Any] | None:
+    """One measure or a list of them, each under its own text. None if they are given in another way."""
+    if not isinstance(measures, str | list | tuple):
+        return None
+    return {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
+
+
 def chosen_measures(model: Model, measures: Any) -> dict[str, Code]:
     if measures is None:
         return model._measures
-    if isinstance(measures, str | list | tuple):
-        measures = {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
-        return {name: one_measure(model, text, "measures") for name, text in measures.items()}
+    if (listed := self_named(measures)) is not None:
+        return {name: one_measure(model, text, "measures") for name, text in listed.items()}
     return model._parse_measures(measures)

@@ -28,6 +28,7 @@ from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
 from gpupsi._runs.job import Job, Part, Worker, out_of_memory
 from gpupsi._runs.options import Options
+from gpupsi._studies.common import self_named
 from gpupsi._types import Array
 
 _FIRST_TASK_EVENTS = 2**27
@@ -149,8 +150,8 @@ def reward_vector(chain: Chain, reward: Any, place: str) -> Array:
 
 
 def reward_vectors(chain: Chain, measures: Any) -> dict[str, Array]:
-    if isinstance(measures, str | list | tuple):
-        measures = {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
+    if (listed := self_named(measures)) is not None:
+        measures = listed
     if not hasattr(measures, "items"):
         raise ModelError(
             "measures: expected a mapping from names to reward vectors or expressions of 'state'."

@@ -10,7 +10,7 @@ from gpupsi._backends.base import UNIT, Sums
 from gpupsi._backends.reference import exact_sums
 from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
-from gpupsi._events.system import System
+from gpupsi._events.system import System, phase_in
 from gpupsi._events.transition import flow_rates
 from gpupsi._model.model import Model
 from gpupsi._results.confidence import Estimate
@@ -96,7 +96,7 @@ class ReportJob(NetworkJob[Tally]):
         states = np.delete(
             backend.download(batch.boxes)[1], backend.numbers_of(batch.pending), axis=1
         ).astype(np.int64)
-        states[system.intervals :] = np.frexp(states[system.intervals :])[1] - 1
+        states[system.intervals :] = phase_in(states[system.intervals :])
         low, unfinished = [exact_sums(row) for row in report_values(system, states)], batch.pending.size
         # An unfinished sample could have any value at all.
         tops = (Fraction(quantity.extent[1]) for quantity in self.quantities)

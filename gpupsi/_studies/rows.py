@@ -13,7 +13,7 @@ from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import Sampler
 from gpupsi._errors import GpupsiError
 from gpupsi._events.stream import Stream
-from gpupsi._events.system import System
+from gpupsi._events.system import System, phase_in
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
 from gpupsi._results import layout as layouts
@@ -39,7 +39,7 @@ def phases_of(system: System, boxes: Array) -> Array:
     for column, server in enumerate(system.servers):
         value = boxes[1, server.component]
         if system.components[server.component].is_set:
-            value = np.frexp(value.astype(float))[1] - 1
+            value = phase_in(value)
         phases[:, column] = np.where(boxes[0, server.queue] > 0, np.array(server.phases)[value], IDLE)
     return phases
 
@@ -55,9 +55,8 @@ class _NetworkRows(NetworkJob[_Rows]):
         batch, queues = sampler.couple(Stream(self.seed, first), count), len(system.network.queues)
         if self.on_device is not None and isinstance(backend, Cuda):
             backend.export(batch.boxes, self.on_device["counts"], first - self.start)
-            return {
-                "phases": phases_of(system, backend.download(batch.boxes))
-            } if system.servers else {}, batch.split
+            on_host = {"phases": phases_of(system, backend.download(batch.boxes))} if system.servers else {}
+            return on_host, batch.split
         return self._on_host(batch, queues), batch.split
 
     def _on_host(self, batch: Batch, queues: int) -> Arrays:

@@ -1,4 +1,5 @@
 // The vectorised Philox alone: what no loop can beat.
+#include "cpu/philox_vector.h"
 
 KERNEL floor_of_the_stream(u32* sink, i64 blocks) {
     const VectorPhilox philox(1);

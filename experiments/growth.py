@@ -26,6 +26,8 @@ def run(report: Report) -> None:
             times = gpupsi.coupling_times(model, runs, direction="forward", seed=1)
             rows.append((what, size, times.mean.value, costs[-1]))
         panel.loglog(list(models), costs, "o-")
+        panel.set_xticks(list(models), [f"{size:,}" for size in models])
+        panel.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         panel.set(xlabel=what, ylabel="µs for a sample")
     report.table("growth", ["varied", "value", "mean coupling time", "µs for a sample"], rows)
     report.figure("growth", figure)

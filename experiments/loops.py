@@ -14,8 +14,8 @@ from experiments.timing import best_times
 from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.compiler import ADVICE, find_compiler
 from gpupsi._backends.cpu import Cpu
-from gpupsi._backends.native import call
-from gpupsi._codegen.render import assemble
+from gpupsi._backends.native import Library
+from gpupsi._codegen.sources import assemble
 from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 
@@ -28,10 +28,10 @@ def run(report: Report) -> None:
     if not (compiler := find_compiler()):
         raise gpupsi.BackendError(ADVICE)
     source = Path(__file__).with_name("floor.cpp").read_text()
-    floor = compiler.library(assemble("portable.h", "philox.h", "simd.h", "philox_vector.h", source))
+    floor = Library(compiler, assemble(source))
     blocks = _SAMPLES * _STEPS // 8 // compiler.vector_bytes
     works: dict[tuple[str, str], Callable[[], Any]] = {}
-    works[_FLOOR] = partial(call, floor, "floor_of_the_stream", np.zeros(1, np.uint32), blocks)
+    works[_FLOOR] = partial(floor.call, "floor_of_the_stream", sink=np.zeros(1, np.uint32), blocks=blocks)
     models = {name: gpupsi.load(name) for name in _EXAMPLES.split()} | WIDE
     systems = {name: lower(models[name]._network) for name in report.size(list(models), ["delta"])}
     for name, system in systems.items():

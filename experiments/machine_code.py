@@ -7,7 +7,7 @@ import gpupsi
 from experiments.nvrtc import ARCHITECTURES, compile_for, disassemble
 from experiments.report import Report
 from gpupsi._backends.cuda_layout import lay_out
-from gpupsi._codegen.shapes import word_bits
+from gpupsi._codegen.patterns import word_bits
 from gpupsi._events.lowering import lower
 
 _REGISTERS = 65536
@@ -42,7 +42,7 @@ def figures(model: gpupsi.Model, architecture: int) -> Figures:
 def instructions_per_event(listing: str) -> float:
     """Counts the inner loop, which is the shortest one with eight calls that refine an event.
 
-    Every shape's code is counted, as a warp runs them all. The few instructions that set up a call are
+    Every pattern's code is counted, as a warp runs them all. The few instructions that set up a call are
     left out: a branch skips them unless the top bits straddle a threshold.
     """
     code, labels = list[str](), {}

@@ -1,22 +1,18 @@
 """Exact samples from the steady state of finite queueing networks, by coupling from the past."""
 
+from gpupsi._api.estimating import estimate, rare_event, solve, sweep
+from gpupsi._api.files import load, read_samples
+from gpupsi._api.paths import coupling_times, plot_envelopes, simulate
+from gpupsi._api.sampling import sample, sample_batches, write_samples
 from gpupsi._errors import BackendError, CouplingError, GpupsiError, ModelError
 from gpupsi._model.chain import Chain
-from gpupsi._model.files import load
 from gpupsi._model.model import Model
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.estimates import Estimates, Sweep
 from gpupsi._results.exact import Solution, Trajectory
 from gpupsi._results.rare import RareEvent
-from gpupsi._results.samples import ChainSamples, Samples, read_samples
+from gpupsi._results.samples import ChainSamples, Samples
 from gpupsi._results.times import CouplingTimes
-from gpupsi._studies.coupling import coupling_times
-from gpupsi._studies.envelope_plot import plot_envelopes
-from gpupsi._studies.estimating import estimate, sweep
-from gpupsi._studies.rare import rare_event
-from gpupsi._studies.sampling import sample, sample_batches, write_samples
-from gpupsi._studies.simulating import simulate
-from gpupsi._studies.solving import solve
 from gpupsi._version import __version__
 
 __all__ = [

@@ -1,12 +1,14 @@
 """Errors that a user can mend, and the ways gpupsi talks to the user."""
 
+import contextlib
 import difflib
 import importlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 _log = logging.getLogger("gpupsi")
+_said: dict[str, object] = {}
 
 
 class GpupsiError(Exception):
@@ -28,6 +30,21 @@ class BackendError(GpupsiError):
 def notice(message: str) -> None:
     """One line on standard error, unless the application has set up logging."""
     _log.warning("gpupsi: %s", message)
+
+
+def notice_once(message: str, topic: str = "") -> None:
+    """At most once in a process for each topic, which by default is the message."""
+    token = object()
+    if _said.setdefault(topic or message, token) is token:
+        notice(message)
+
+
+@contextlib.contextmanager
+def enough_memory(cure: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise GpupsiError(f"out of memory{f' ({error})' * bool(str(error))}. {cure}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 # Changes whenever the same (model, seed, index) would give another sample: the generator, the
 # counter layout, the thresholds, or the order of the lowered events.

@@ -1,5 +1,8 @@
 import os
 
+# Test processes share the cores, and a threaded BLAS crawls when it has to wait for one.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import pytest
 from hypothesis import HealthCheck, settings
 

@@ -12,13 +12,13 @@ from scipy import stats
 
 import gpupsi
 from gpupsi._backends.base import Stop, Tuning
-from gpupsi._backends.places import choose_places
-from gpupsi._driver.settings import Settings
+from gpupsi._backends.processors import choose_processors
 from gpupsi._events.lowering import lower
+from gpupsi._methods.draws.run import SampleRun
 from gpupsi._runs.options import Options
-from gpupsi._studies.rows import Drawing
 
 ROOT = Path(__file__).parent.parent
+FAULTS = ROOT / "tests" / "faults"
 EXACT = json.loads((ROOT / "tests" / "exact.json").read_text())
 
 # Each statistical check has this false-alarm rate. There are under 200, so all together have under 2 %,
@@ -62,20 +62,13 @@ EVERYTHING = gpupsi.Model(
 )
 
 
-def options(
-    backend="cpu", threads=None, phase_sets=True, split=None, max_horizon=None, bounds=False, **tuning
-):
-    return Options(
-        backend,
-        threads,
-        phase_sets=phase_sets,
-        settings=Settings(split, max_horizon, bounds),
-        tuning=Tuning(**tuning),
-    )
-
-
-def draw(model, n, seed=1, start=0, **choices):
-    return Drawing(model, n, seed, start, options(**choices)).whole()
+def draw(model, n, seed=1, backend="cpu", phase_sets=True, bounds=False, **choices):
+    tuning = Tuning(**{name: choices.pop(name) for name in vars(Tuning()) if name in choices})
+    choices |= {
+        "phase_bounds": "set" if phase_sets else "interval",
+        "unfinished": "bounds" if bounds else "error",
+    }
+    return SampleRun(model, n, Options(seed=seed, backend=backend, tuning=tuning, **choices)).whole()
 
 
 def rows(samples):
@@ -134,7 +127,7 @@ def reference(model, n=333):
 
 
 def opened(model, backend, **tuning):
-    return choose_places(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
+    return choose_processors(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
 
 
 LOADED = gpupsi.Model(

@@ -11,7 +11,7 @@ from experiments.models import WIDE, tandem
 from gpupsi._backends.base import Slots
 from gpupsi._backends.self_check import agrees_with_reference
 from gpupsi._events.stream import Stream
-from gpupsi._model.files import examples
+from gpupsi._model.formats.registry import examples
 from tests.helpers import EVERYTHING, SMALL, START, draw, opened, queue, reference, rows
 
 

@@ -4,7 +4,7 @@ import json
 import os
 import signal
 import socket
-import time
+from functools import partial
 
 import distributed
 import numpy as np
@@ -94,36 +94,45 @@ def test_workers_pick_their_own_backend(client):
     assert mixed["mean"] == gpupsi.sweep(LOADED, {"rho": [0.5, 0.6, 0.7]}, 100_000, seed=1)["mean"]
 
 
-def test_a_worker_with_another_stream_is_refused(client):
-    def pretend(version):
+@pytest.mark.parametrize(("name", "other"), [("STREAM_VERSION", 99), ("__version__", "0.9.9")])
+def test_a_worker_on_another_release_is_refused(client, name, other):
+    def pretend(value):
         from gpupsi import _version
 
-        _version.STREAM_VERSION = version
+        setattr(_version, name, value)
 
-    client.run(pretend, 99)
+    client.run(pretend, other)
     try:
-        with pytest.raises(gpupsi.BackendError, match="event stream 99"):
+        with pytest.raises(gpupsi.BackendError, match=f"a worker has .*{other}.*Install one release"):
             gpupsi.sample(LOADED, 100, client=client)
     finally:
-        client.run(pretend, 1)
+        client.run(pretend, getattr(gpupsi._version, name))
 
 
-def test_a_worker_killed_mid_run(client):
-    victim, parts = next(iter(client.run(os.getpid).values())), []
-    for batch in gpupsi.sample_batches(EVERYTHING, 3_000_000, seed=1, client=client):
-        if not parts:
-            os.kill(victim, signal.SIGKILL)
-        parts.append(batch.counts)
-    assert len(parts) > 5 and np.array_equal(
-        np.concatenate(parts), gpupsi.sample(EVERYTHING, 3_000_000, seed=1).counts
-    )
-    assert victim not in client.run(os.getpid).values()
+def test_a_worker_killed_mid_run(client, tmp_path):
+    def die_once(first, count, run):
+        if first and count and not (tmp_path / "died").exists():
+            (tmp_path / "died").write_text(str(os.getpid()))
+            os.kill(os.getpid(), signal.SIGKILL)
+        return run(first, count)
+
+    def doom():
+        from gpupsi._runs.job import Worker
+
+        Worker.run = lambda self, *span, run=Worker.run: die_once(*span, partial(run, self))
+
+    client.run(doom)
+    found = gpupsi.sample(EVERYTHING, 200_000, seed=1, client=client)
+    assert int((tmp_path / "died").read_text()) not in client.run(os.getpid).values()
+    assert np.array_equal(found.counts, gpupsi.sample(EVERYTHING, 200_000, seed=1).counts)
 
 
 def test_waiting_for_a_task_never_uses_dasks_own_timeout(client):
-    future = client.submit(time.sleep, 0.3, pure=False)
+    release, timeouts = distributed.Event(client=client), []
+    future = client.submit(lambda event: event.wait(60), release, pure=False)
     waiting, result = clusters._Future(future, distributed), future.result
-    future.result = lambda: result()  # takes no timeout
+    future.result = lambda *given, **named: timeouts.extend([*given, *named.values()]) or result()
     with pytest.raises(TimeoutError):
         waiting.result(timeout=0.01)
-    assert waiting.result(timeout=20) is None
+    release.set()
+    assert waiting.result(timeout=60) is True and not timeouts

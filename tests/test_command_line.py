@@ -10,7 +10,7 @@ import pytest
 import gpupsi
 from gpupsi._cli.check import _network_facts
 from gpupsi._cli.main import main
-from gpupsi._model.files import examples
+from gpupsi._model.formats.registry import examples
 from gpupsi._runs import progress
 from tests.helpers import LOADED, MARCA, command, environment, loop, run
 

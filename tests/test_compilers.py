@@ -9,9 +9,24 @@ import numpy as np
 import pytest
 
 import gpupsi
-from gpupsi._backends import compiler, places
+from gpupsi import _errors
+from gpupsi._backends import compiler, processors
 from gpupsi._backends.self_check import agrees_with_reference
-from tests.helpers import EVERYTHING, START, command, draw, environment, opened, reference, rows, run
+from tests.helpers import (
+    ALARM,
+    EVERYTHING,
+    FAULTS,
+    START,
+    command,
+    covers,
+    draw,
+    environment,
+    opened,
+    queue,
+    reference,
+    rows,
+    run,
+)
 
 ZIG = shlex.join(compiler.zig_command())
 SYSTEM_CLANG = ["clang++"] if shutil.which("clang++") else []
@@ -48,7 +63,7 @@ def test_the_layout_of_the_widest_vectors_is_right_on_any_machine(monkeypatch, l
 
     monkeypatch.setenv("CXX", ZIG)  # GCC is slow to split vectors that are too wide
     command, macros = compiler.find_compiler()
-    monkeypatch.setattr(places, "find_compiler", lambda: Widest(command, macros + "\n"))
+    monkeypatch.setattr(processors, "find_compiler", lambda: Widest(command, macros + "\n"))
     assert agrees_with_reference(opened(gpupsi.load("critical_line"), "cpu", loop=loop))
 
 
@@ -71,7 +86,7 @@ def test_without_a_compiler_auto_runs_on_numpy_and_says_so_once(monkeypatch, cap
     monkeypatch.setenv("PATH", "/nowhere")
     monkeypatch.delenv("CXX", raising=False)
     monkeypatch.setattr(compiler, "zig_command", list)
-    monkeypatch.setattr(places, "_said", set())
+    monkeypatch.setattr(_errors, "_said", {})
     assert expected() == expected() == fast
     assert len(caplog.messages) == 1 and "numpy" in caplog.text and "pip install ziglang" in caplog.text
     with pytest.raises(gpupsi.BackendError, match="needs a C\\+\\+ compiler"):
@@ -109,3 +124,42 @@ def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path / "file" / "cache"))
     assert compiler.find_compiler().library('extern "C" int eight() { return 8; }').eight() == 8
+
+
+def test_gcc_builds_the_splitter_of_wide_counts_for_avx512(monkeypatch, caplog):
+    monkeypatch.setenv("CXX", "g++ -march=skylake-avx512")
+    monkeypatch.setattr(_errors, "_said", {})
+    assert opened(gpupsi.load(FAULTS / "tandem_255.toml"), "cpu").follower._kernels and not caplog.text
+
+
+def test_the_tandem_of_255_has_its_exact_mean():
+    found = gpupsi.estimate(gpupsi.load(FAULTS / "tandem_255.toml"), 64, seed=1, confidence=1 - ALARM)
+    assert covers(found["customers"], 255.828097)
+
+
+@pytest.mark.parametrize(
+    ("fails", "rescue"),
+    [
+        (lambda line: "-O1" not in line, "lower flags"),
+        (lambda line: "zig" not in line[0], "zig"),
+        (bool, "numpy"),
+    ],
+    ids=["flags", "compiler", "numpy"],
+)
+def test_a_failing_compiler_gives_way_with_one_notice(monkeypatch, caplog, tmp_path, fails, rescue):
+    def faulty(line, build=compiler._run):
+        if "-shared" in line and fails(line):
+            raise compiler.CompileError(f"{line[0]} failed on a kernel (internal error)")
+        return build(line)
+
+    model = queue(3, arrivals=len(rescue))  # no other test has built it
+    chain = gpupsi.Chain([[0.5, 0.5], [0.2, 0.8]])
+    monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiler, "_run", faulty)
+    monkeypatch.setattr(_errors, "_said", {})
+    for each in [chain] + [model] * (rescue == "numpy"):
+        found, expected = (
+            gpupsi.sample(each, 20, seed=1, backend=name).to_pandas() for name in ("cpu", "numpy")
+        )
+        assert found.equals(expected)
+    assert len(caplog.messages) == 1 and rescue in caplog.text and "internal error" in caplog.text

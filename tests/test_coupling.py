@@ -11,7 +11,7 @@ from gpupsi._driver.schedule import Plan, schedule
 from gpupsi._driver.settings import Settings
 from gpupsi._events import stream as streams
 from gpupsi._events.lowering import lower
-from gpupsi._studies.bounds import one_queue_bound
+from gpupsi._methods.coupling_times.bounds import one_queue_bound
 from tests import brute_force
 from tests.helpers import ALARM, covers, loop, opened, queue
 

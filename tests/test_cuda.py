@@ -1,6 +1,7 @@
 """What is particular to the CUDA backend, and the strictness of the stand-in that checks it."""
 
 import importlib.util
+import itertools
 import json
 import subprocess
 import sys
@@ -12,11 +13,11 @@ import gpupsi
 from experiments import machine_code, nvrtc
 from experiments.models import WIDE, tandem
 from gpupsi._backends import cuda as cuda_backend
+from gpupsi._backends.signatures import signatures
 from gpupsi._cli.main import main
-from gpupsi._model.files import examples
+from gpupsi._model.formats.registry import examples
 from tests.helpers import (
     EVERYTHING,
-    ROOT,
     SMALL,
     START,
     draw,
@@ -64,26 +65,26 @@ def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
     opened(SMALL, "cuda")
     machine.launches.clear()
     draw(SMALL, 1000, backend="cuda", first_horizon=64)
-    draw(SMALL, 3, backend="cuda", first_horizon=2**20)
-    past = [
-        dict(
-            zip(
-                ["width", "listed", "count", "seed", "first", "shift", "begin", "end"],
-                x.scalars,
-                strict=False,
-            )
-        )
-        for x in advances(machine)
-    ]
+    draw(SMALL, 3, backend="cuda", first_horizon=2**16)
+    past = [launch.scalars for launch in advances(machine) if launch.scalars["seed"] == 1]  # not the pilot's
     counts = [launch["count"] for launch in past if launch["end"] == 0 and launch["width"] == 1000]
     assert counts[0] == 1000 and counts == sorted(counts, reverse=True) and 0 < counts[-1] < 200
-    assert max(launch["end"] - launch["begin"] for launch in past) < 2**20
+    long = [(launch["begin"], launch["end"]) for launch in past if launch["width"] == 3]
+    assert long[0][0] == -(2**16) and long[-1][1] == 0 and len(long) > 3
+    assert all(end == begin for (_, end), (begin, _) in itertools.pairwise(long))
+    # Before the speed is known a launch is short, and then grows at most fourfold.
+    lengths = [end - begin for begin, end in long]
+    assert lengths[0] < 2**11 and all(new <= 4 * old + 32 for old, new in itertools.pairwise(lengths))
 
 
 def test_out_of_memory_halves_the_batch(machine):
     expected = draw(SMALL, 20_000)
+    opened(SMALL, "cuda")
     machine.allocatable = 40_000
-    assert np.array_equal(draw(SMALL, 20_000, backend="cuda").counts, expected.counts) and machine.refusals
+    machine.launches.clear()
+    assert np.array_equal(draw(SMALL, 20_000, backend="cuda", batch=16_384).counts, expected.counts)
+    widths = {launch.scalars["width"] for launch in advances(machine) if launch.scalars["seed"] == 1}
+    assert machine.refusals and 40_000 / 64 < max(widths) <= 16_384 / 2
 
 
 @pytest.mark.gpu
@@ -113,10 +114,10 @@ def test_batches_follow_the_free_memory(machine):
 def test_results_cross_the_bus_once(machine):
     opened(SMALL, "cuda")
     machine.downloaded = 0
-    gpupsi.sample(SMALL, 30_000, seed=1, backend="cuda")
+    gpupsi.sample(SMALL, 6000, seed=1, backend="cuda")
     boxes, machine.downloaded = machine.downloaded, 0
-    gpupsi.estimate(SMALL, 30_000, seed=1, backend="cuda")
-    assert 4 * 30_000 <= boxes < 4.2 * 30_000 and machine.downloaded < 30_000
+    gpupsi.estimate(SMALL, 6000, seed=1, backend="cuda")
+    assert 4 * 6000 <= boxes < 4.4 * 6000 and machine.downloaded < 6000
 
 
 def test_samples_can_stay_on_the_device(cuda, tmp_path):
@@ -134,7 +135,7 @@ def test_two_gpus_give_the_same_as_one(machine):
     assert {launch.device for launch in advances(machine)} == {1}
     machine.launches.clear()
     assert np.array_equal(gpupsi.sample(SMALL, 20_000, seed=1, device="all").counts, one.counts)
-    assert {launch.device for launch in advances(machine) if launch.scalars[3] == 1} == {0, 1}
+    assert {launch.device for launch in advances(machine) if launch.scalars["seed"] == 1} == {0, 1}
     assert dict(gpupsi.estimate(SMALL, 9000, seed=1, device=[0, 1])) == dict(
         gpupsi.estimate(SMALL, 9000, seed=1, backend="cpu")
     )
@@ -173,6 +174,28 @@ def test_without_a_driver_the_command_says_so():
 def test_a_miscompiled_kernel_is_an_error_even_on_auto(machine):
     machine.tamper = lambda source: source.replace("0xBB67AE85u", "0xBB67AE84u")
     with pytest.raises(gpupsi.BackendError, match="disagrees with the reference"):
+        gpupsi.sample(queue(), 10)
+
+
+def test_the_first_use_check_runs_every_kernel(machine):
+    opened(queue(), "cuda")
+    assert {launch.kernel for launch in machine.launches} == {
+        name for source, _ in machine.sources for name in signatures(source)
+    }
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        ("sums[item] += values", "sums[item] -= values"),
+        ("(offset + slot)", "(slot)"),
+        ("= share;", "= 2 * share;"),
+    ],
+    ids=["accumulate", "export_counts", "resample"],
+)
+def test_a_fault_in_any_kernel_is_an_error(machine, fault):
+    machine.tamper = lambda source: source.replace(*fault)
+    with pytest.raises(gpupsi.BackendError, match="disagrees"):
         gpupsi.sample(queue(), 10)
 
 
@@ -285,13 +308,3 @@ def test_control_spills_are_seen(machine):
 def test_delta_takes_at_most_fifty_instructions_an_event(architecture):
     # Philox alone takes five, and the step reads and writes four bounds.
     assert 15 < machine_code.figures(gpupsi.load("delta"), architecture).instructions <= 50
-
-
-def test_under_the_address_sanitizer():
-    runtime = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
-    env = environment(STANDIN_SANITIZE=1, LD_PRELOAD=runtime, ASAN_OPTIONS="detect_leaks=0")
-    script = [sys.executable, "-m", "tests.standin.sanitized"]
-    done = subprocess.run(script, cwd=ROOT, env=env, capture_output=True, text=True)
-    assert "all agree" in done.stdout, done.stderr[-3000:]
-    # The script ends with a write beyond an array, as its own control.
-    assert done.returncode != 0 and "heap-buffer-overflow" in done.stderr

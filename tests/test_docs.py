@@ -33,14 +33,18 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
                 assert main(shlex.split(line)) == 0
                 printed = capsys.readouterr().out
                 assert doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS), printed
-        elif language == "toml":
+        elif file:
             Path(file).write_text(text, "utf-8")
 
 
-def test_the_docstrings_example():
-    runner = doctest.DocTestRunner()
-    runner.run(doctest.DocTestFinder().find(gpupsi.Model, globs=vars(gpupsi).copy())[0])
-    assert runner.tries and not runner.failures
+@pytest.mark.parametrize("name", [n for n in gpupsi.__all__ if ">>>" in (getattr(gpupsi, n).__doc__ or "")])
+def test_the_docstrings_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(
+        getattr(gpupsi, name).__doc__, vars(gpupsi).copy(), name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpupsi
-from gpupsi._codegen.shapes import envelopes
+from gpupsi._codegen.patterns import envelopes
 from gpupsi._events.lowering import lower
 from gpupsi._events.monotonicity import is_monotone
 from tests import brute_force

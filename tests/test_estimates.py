@@ -11,9 +11,9 @@ import gpupsi
 from gpupsi._backends import compiler
 from gpupsi._backends.base import UNIT, Sums
 from gpupsi._driver.sampler import Sampler
+from gpupsi._methods.means import stopping
+from gpupsi._methods.means.tally import Quantity, Tally
 from gpupsi._results.confidence import mean_interval, mean_of
-from gpupsi._studies import stopping
-from gpupsi._studies.tally import Quantity, Tally
 from tests.helpers import ALARM, EVERYTHING, LOADED, covers, queue
 from tests.oracle import Oracle
 

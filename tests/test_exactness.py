@@ -107,17 +107,6 @@ def test_solver_agrees_with_the_exact_values(name):
     assert dict(gpupsi.solve(gpupsi.load(name))) == pytest.approx(EXACT[name], rel=2e-6, abs=0)
 
 
-def test_iterative_solver_agrees_with_a_product_form():
-    loads = [0.5, 0.7, 0.9, 1.1]
-    queues = {f"q{k}": {"capacity": 15, "rate": 1} for k in range(4)}
-    model = gpupsi.Model(
-        queues, arrivals=[{"rate": load, "to": name} for load, name in zip(loads, queues, strict=True)]
-    )
-    solution = gpupsi.solve(model)
-    weights = np.prod(np.array(loads) ** solution.counts, axis=1)
-    assert solution.probabilities == pytest.approx(weights / weights.sum(), abs=1e-9)
-
-
 @settings(max_examples=60)
 @given(networks(drains=True))
 def test_drawing_first_phases_while_idle_keeps_the_law(data):

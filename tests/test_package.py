@@ -1,29 +1,82 @@
 """The shape of the package, and that it works once installed."""
 
 import ast
+import importlib.util
 import inspect
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import typing
 
 import pytest
 
 import gpupsi
 from tests.helpers import ROOT
 
-STAGES = ["_model", "_events", "_codegen", "_backends", "_driver", "_runs", "_results", "_studies", "_cli"]
+STAGES = [
+    "_model",
+    "_events",
+    "_codegen",
+    "_backends",
+    "_driver",
+    "_runs",
+    "_results",
+    "_methods",
+    "_api",
+    "_cli",
+]
 CALLS = [name for name in gpupsi.__all__ if inspect.isfunction(getattr(gpupsi, name))]
+
+
+def stages_used(text, package):
+    """By any import at any depth, relative ones and those of `from gpupsi import stage` included."""
+    names = set()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names |= {f"{module}.{alias.name}" for alias in node.names}
+    parts = [[*name.split("."), ""] for name in names if name.partition(".")[0] == "gpupsi"]
+    return {part[1] if part[1].startswith("_") else "_api" for part in parts}
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_imports_point_one_way(stage):
-    paths = list((ROOT / "gpupsi" / stage).glob("*.py"))
-    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    used = {module.split(".")[1] for module in modules if module.startswith("gpupsi.")}
-    assert used and not used & set(STAGES[STAGES.index(stage) + 1 :])
+    for path in (ROOT / "gpupsi" / stage).rglob("*.py"):
+        used = stages_used(path.read_text("utf-8"), ".".join(path.parent.relative_to(ROOT).parts))
+        assert not used & set(STAGES[STAGES.index(stage) + 1 :]), path
+
+
+def test_control_late_and_relative_imports_are_seen():
+    text = "def f():\n    from ..._cli import main\n    import gpupsi._runs.job\n    from gpupsi import _driver, solve"
+    assert stages_used(text, "gpupsi._model.formats") == {"_cli", "_runs", "_driver", "_api"}
+    assert {path.parent.name for path in (ROOT / "gpupsi").glob("*/__init__.py")} == set(STAGES)
+
+
+def test_only_the_backends_compare_a_backends_name():
+    for path in (ROOT / "gpupsi").rglob("*.py"):
+        tests = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Compare | ast.Call)
+        ]
+        named = [
+            n
+            for n in map(ast.unparse, tests)
+            if re.search(r"""(==|!=|in) \(?'(auto', ')?(cuda|cpu|numpy)'|isinstance.*(Cuda|Cpu)""", n)
+        ]
+        assert "_backends" in path.parts or not named, path
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if hasattr(getattr(gpupsi, name), "_options")])
+def test_the_keywords_that_an_editor_sees_are_the_declared_ones(name):
+    call = getattr(gpupsi, name)
+    (keywords,) = typing.get_args(call.__wrapped__.__annotations__["keywords"])
+    assert set(typing.get_type_hints(keywords)) == set(call._options)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sede'"):
+        call(None, sede=1)
 
 
 def test_nothing_else_is_public():
@@ -38,6 +91,7 @@ def test_docstrings_name_every_argument(name):
     listed = inspect.getdoc(call).partition("Parameters\n----------\n")[2].partition("\n\n")[0]
     heads = [line.partition(" :")[0] for line in listed.splitlines() if not line.startswith(" ")]
     assert sorted(", ".join(heads).split(", ")) == sorted(inspect.signature(call).parameters)
+    assert re.search(r"(Returns|Yields)\n-+\n.*Raises\n-+\n.*Examples\n-+\n", inspect.getdoc(call), re.DOTALL)
 
 
 def test_heavy_libraries_are_imported_late():

@@ -193,7 +193,7 @@ ENDLESS = """
 import sys, threading, os, signal, gpupsi
 from gpupsi._backends import native
 from gpupsi._driver import pilot, schedule
-from gpupsi._studies import jobs
+from gpupsi._methods import jobs
 jobs.learn = lambda *_: schedule.Plan((2**40,), (1.0,), splits_first=sys.argv[1] == "split")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 model = gpupsi.load("needs_splitting")
@@ -242,3 +242,45 @@ def test_ctrl_c_keeps_a_gap_free_run(tmp_path):
     kept = gpupsi.sample(model, done, checkpoint=tmp_path / "saved")
     assert np.array_equal(rows(kept), rows(gpupsi.sample(model, done, seed=kept.seed)))
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
+
+
+def edited(**sections):
+    return gpupsi.Model(**LOADED.to_dict() | sections)
+
+
+def test_a_checkpoint_names_all_that_decides_its_numbers(tmp_path):
+    reordered = edited(measures=dict(reversed(LOADED.measures.items())))
+    one = edited(parameters={"rho": 1, "room": 8, "k": 1})
+    inverted = gpupsi.Model(**one.to_dict() | {"arrivals": [{"rate": "1 / rho", "to": "q"}]})
+    for number, (call, first, second) in enumerate(
+        [
+            (lambda model, **at: gpupsi.estimate(model, 50, **at), LOADED, reordered),
+            (lambda model, **at: gpupsi.sweep(model, {"rho": [2]}, 50, **at), LOADED, reordered),
+            (lambda model, **at: gpupsi.sweep(model, {"rho": [2]}, 50, **at), one, inverted),
+            (
+                lambda model, **at: gpupsi.estimate(model, 50, measures="q > k", **at),
+                one,
+                one.with_parameters({"k": 2}),
+            ),
+            (
+                lambda model, **at: gpupsi.rare_event(model, "q > k", replicates=2, **RARE, **at),
+                one,
+                one.with_parameters({"k": 2}),
+            ),
+        ]
+    ):
+        call(first, checkpoint=tmp_path / str(number))
+        with pytest.raises(gpupsi.GpupsiError, match="another model"):
+            call(second, checkpoint=tmp_path / str(number))
+        call(first, checkpoint=tmp_path / str(number))
+
+
+def test_a_checkpoint_is_locked_while_it_is_in_use(tmp_path, monkeypatch):
+    def second_run(*_):
+        gpupsi.estimate(LOADED, 50, checkpoint=tmp_path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Sampler, "couple", second_run)
+        with pytest.raises(gpupsi.GpupsiError, match="another run is using") as kept:
+            gpupsi.estimate(LOADED, 50, checkpoint=tmp_path)
+    assert kept.traceback and gpupsi.estimate(LOADED, 50, checkpoint=tmp_path).samples == 50

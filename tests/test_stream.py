@@ -11,8 +11,8 @@ import gpupsi
 from gpupsi import _version
 from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.compiler import find_compiler
-from gpupsi._backends.places import choose_places
-from gpupsi._codegen.render import assemble
+from gpupsi._backends.processors import choose_processors
+from gpupsi._codegen.sources import assemble, include
 from gpupsi._events import stream as streams
 from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
@@ -41,7 +41,9 @@ FROZEN_CHAIN = [0, 0, 0, 0, 2, 0, 2, 2, 2, 0, 0, 2, 0, 1, 1, 2]
 @pytest.mark.parametrize(("counter", "key", "output"), PUBLISHED)
 def test_philox_matches_its_published_vectors(counter, key, output):
     assert [int(word) for word in streams.philox(counter, key)] == output
-    source = assemble("portable.h", "philox.h", "KERNEL once(Words* x, u64 key) { *x = philox(*x, key); }\n")
+    source = assemble(
+        include("common/philox.h") + "KERNEL once(Words* x, u64 key) { *x = philox(*x, key); }\n"
+    )
     words = (ctypes.c_uint32 * 4)(*counter)
     find_compiler().library(source).once(words, ctypes.c_uint64(key))
     assert list(words) == output
@@ -69,7 +71,7 @@ def counters(rates):
 
 
 def counted(system, backend, width, begin, end, tuning=None):
-    place = choose_places(backend, 1, None)[0].open(system, Stop(), tuning or Tuning())
+    place = choose_processors(backend, 1, None)[0].open(system, Stop(), tuning or Tuning())
     boxes = place.new_boxes(width)
     place.advance(boxes, Slots(width), Stream(11, 2**32 - 7), begin, end, fresh=True)
     return place.download(boxes)[0].astype(np.int64)

@@ -11,7 +11,7 @@ from experiments.papers.common import curve, mean_time
 from experiments.report import Report, panels
 from experiments.timing import best_times
 from gpupsi._backends.base import Stop, Tuning
-from gpupsi._backends.places import choose_places
+from gpupsi._backends.processors import choose_processors
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import SPLIT_EFFORT
 from gpupsi._events.lowering import lower
@@ -49,7 +49,7 @@ def run(report: Report) -> None:
 def _split_every_sample(model: gpupsi.Model, limit: int, n: int) -> None:
     """The paper's algorithm, doubling from 1. gpupsi's own driver splits only where that pays."""
     system = lower(model._network)
-    batch = Batch(choose_places("cpu", 1, None)[0].open(system, Stop(), Tuning()), Stream(1, 0), n, None)
+    batch = Batch(choose_processors("cpu", 1, None)[0].open(system, Stop(), Tuning()), Stream(1, 0), n, None)
     numbers, horizon = np.arange(n), 1
     while len(numbers):
         numbers = batch.backend.numbers_of(batch.follow(numbers, horizon, limit, SPLIT_EFFORT))

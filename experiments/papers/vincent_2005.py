@@ -61,7 +61,8 @@ def run(report: Report) -> None:
     ]
     report.table("vincent_2005", ["section", "figure", "published", "measured"], rows)
 
-    centre = gpupsi.load("call_centre").to_dict() | {"parameters": {"first": 30}}
+    centre = gpupsi.load("call_centre").to_dict()
+    centre["parameters"] = {"first": 30}
     centre["arrivals"][0]["rate"] = "first"
     rates = range(0, 61, report.size(4, 30))
     busy = gpupsi.sweep(gpupsi.Model(**centre), {"first": rates}, n // 10, seed=1)["shared_busy"]

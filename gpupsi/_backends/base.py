@@ -22,10 +22,11 @@ class Cancelled(Exception):
 
 
 class Stop:
-    """A flag that long kernels poll."""
+    """A flag that long kernels poll, and how far they have got."""
 
     def __init__(self) -> None:
         self.flag = np.zeros(1, np.int32)
+        self.horizon = 0  # of the latest round, for the progress bar
 
     def set(self) -> None:
         self.flag[0] = 1
@@ -88,12 +89,14 @@ class Follower(Protocol):
 class Backend(ABC):
     """One model on one thread or device. Boxes are arrays [lower or upper, component, slot]."""
 
-    name: str
+    name: str  # for results and messages only: what a backend can do, it says below
     word: np.dtype[Any]
     granule: int  # fewer samples than this take as long
     largest: int  # the most samples in a batch
     split_cost: int  # events on the fast loop that take as long as one event of the follower
     follower: Follower
+    split_granule: int = 1  # the granule while samples are split
+    cached: int  # the most boxes that stay in the nearest cache over many short launches
 
     def __init__(self, system: System, stop: Stop) -> None:
         self.system, self.stop = system, stop
@@ -158,5 +161,9 @@ class Backend(ABC):
         """Copy boxes between batches."""
 
     @abstractmethod
+    def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:
+        """Write a batch's first components into the rows of an int32 array, from `offset` on."""
+
+    @abstractmethod
     def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
-        """Score one round, set the new weights, and return each slot's parent. See kernels/resample.h."""
+        """Score one round, set the new weights, and return each slot's parent. See batch/resample.h."""

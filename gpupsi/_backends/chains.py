@@ -5,14 +5,16 @@ each state has its own. Those steps make the trajectories of any aperiodic chain
 meet, and a periodic chain is made aperiodic by letting it rest, which keeps its steady state.
 """
 
+import contextlib
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupsi._backends.base import Stop
-from gpupsi._backends.compiler import Compiler
-from gpupsi._backends.native import call
-from gpupsi._codegen.render import assemble
+from gpupsi._backends.compiler import CompileError, Compiler
+from gpupsi._backends.native import Library
+from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import CHAIN_STEP, Stream, philox, random_words
 from gpupsi._types import Array
 
@@ -33,13 +35,15 @@ def alias_tables(moves: Any) -> AliasTables:
     """From a CSR matrix of the rates between distinct states."""
     leaving = moves.sum(axis=1)
     pace = float(leaving.max()) / (1 - _LEAST_REST) or 1.0
-    bounds, columns, chances = moves.indptr.tolist(), moves.indices.tolist(), (moves.data / pace).tolist()
-    entries: list[tuple[int, int, int]] = []
-    for state, rest in enumerate((1 - leaving / pace).tolist()):
-        row = slice(bounds[state], bounds[state + 1])
-        entries += alias_row([*columns[row], state], [*chances[row], rest])
-    starts = moves.indptr + np.arange(len(bounds))
-    return AliasTables(starts.astype(np.uint32), np.array(entries, _ENTRY))
+    bounds, rests = moves.indptr, 1 - leaving / pace
+    starts = bounds + np.arange(len(bounds))
+    entries = np.empty(starts[-1], _ENTRY)
+    for state, (first, last) in enumerate(itertools.pairwise(bounds.tolist())):
+        chances = [*(moves.data[first:last] / pace).tolist(), float(rests[state])]
+        entries[first + state : last + state + 1] = alias_row(
+            [*moves.indices[first:last].tolist(), state], chances
+        )
+    return AliasTables(starts.astype(np.uint32), entries)
 
 
 def alias_row(targets: list[int], chances: list[float]) -> list[tuple[int, int, int]]:
@@ -61,29 +65,29 @@ class ChainCoupler:
 
     def __init__(self, tables: AliasTables, labels: Array, compiler: Compiler | None, stop: Stop) -> None:
         self.tables, self.labels, self.stop = tables, labels.astype(np.uint32), stop
-        self._library = compiler and compiler.library(assemble("portable.h", "philox.h", "chain.cpp"))
+        self._library = None
+        with contextlib.suppress(CompileError):  # which has had its notice
+            self._library = Library(compiler, assemble(include("cpu/chain.cpp"))) if compiler else None
 
     def couple(self, stream: Stream, slots: Array, horizon: int) -> Array:
         """For each slot, a state that all trajectories' label is that of at time 0, or else -1."""
-        states = self.tables.states
+        states, self.stop.horizon = self.tables.states, horizon
         if self._library is None:
             size = max(1, 2**20 // states)
             return np.concatenate(
                 [self._follow(stream, slots[at : at + size], horizon) for at in range(0, len(slots), size)]
             )
         result = np.empty(len(slots), np.int32)
-        items = slots.astype(np.uint32), len(slots), stream.seed, stream.first, horizon
-        scratch = np.empty(states, np.uint32), np.zeros(states // 64 + 1, np.uint64)
-        call(
-            self._library,
-            "couple",
-            result,
-            *items,
-            states,
-            *self.tables,
-            self.labels,
-            *scratch,
-            self.stop.flag,
+        items = {
+            "slots": slots.astype(np.uint32),
+            "count": len(slots),
+            "seed": stream.seed,
+            "first": stream.first,
+        }
+        chain = {"states": states, "labels": self.labels, **self.tables._asdict()}
+        scratch = {"live": np.empty(states, np.uint32), "marks": np.zeros(states // 64 + 1, np.uint64)}
+        self._library.call(
+            "couple", result=result, horizon=horizon, stop=self.stop.flag, **items, **chain, **scratch
         )
         self.stop.check()
         return result

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import hashlib
 import importlib.util
+import itertools
 import os
 import platform
 import re
@@ -13,12 +14,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from gpupsi._errors import BackendError, notice
+from gpupsi._errors import BackendError, notice, notice_once
 
 ADVICE = "install g++ or clang++, or run: pip install ziglang"
 
@@ -36,6 +38,16 @@ _FLAGS = (
 _FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
 
 
+_LOWER_FLAG = "-O1"  # leaves out the vectoriser, where most compiler faults are
+_SAME = "which gives the same samples."
+_CURE = "Check that the disk has room, or set CXX to a recent GCC or Clang."
+compiling = set[int]()  # the threads that are waiting for a compiler
+
+
+class CompileError(BackendError):
+    """A compiler failed on a kernel."""
+
+
 class Compiler(NamedTuple):
     command: tuple[str, ...]
     macros: str  # they tell the compiler's version and the CPU's features, and so key the cache
@@ -50,11 +62,36 @@ class Compiler(NamedTuple):
         return 64 if "__AVX512BW__" in self.macros else 32 if "__AVX2__" in self.macros else 16
 
     def library(self, source: str) -> ctypes.CDLL:
-        return _library(self, f"#define VECTOR_BYTES {self.vector_bytes}\n{source}", cache_folder())
+        """Compilers have bugs. So if this one fails, go on to lower flags and then to the others."""
+        source, failures = f"#define VECTOR_BYTES {self.vector_bytes}\n{source}", list[str]()
+        for compiler in _fallbacks(self):
+            try:
+                library = _library(compiler, source, cache_folder())
+            except CompileError as error:
+                failures.append(str(error))
+                continue
+            if failures:
+                flags = " with lower flags" * (compiler.command[-1] == _LOWER_FLAG)
+                notice_once(f"{failures[0]}; using {compiler.command[0]}{flags}, {_SAME}", "fallback")
+            return library
+        notice_once(f"{failures[0]}; using the slow numpy backend, {_SAME} {_CURE}", "no kernel")
+        raise CompileError(f"{failures[0]}. {_CURE}")
 
 
 def find_compiler() -> Compiler | None:
     return _find(os.environ.get("CXX", ""), os.environ.get("PATH", ""))
+
+
+def _fallbacks(first: Compiler) -> Iterator[Compiler]:
+    seen = set[str]()
+    others = map(_probe, map(tuple, _candidates("", os.environ.get("PATH", ""))))
+    for compiler in itertools.chain([first], filter(None, others)):
+        if (
+            program := os.path.realpath(shutil.which(compiler.command[0]) or compiler.command[0])
+        ) not in seen:
+            seen.add(program)
+            yield compiler
+            yield compiler._replace(command=(*compiler.command, "-fno-tree-vectorize", _LOWER_FLAG))
 
 
 def cache_folder() -> Path:
@@ -74,7 +111,7 @@ def zig_command() -> list[str]:
 @cache
 def _find(chosen: str, path: str) -> Compiler | None:
     for command in _candidates(chosen, path):
-        if compiler := _probe(command):
+        if compiler := _probe(tuple(command)):
             if chosen and command != _words(chosen):
                 notice(f"CXX={chosen} does not work as GCC or Clang; using {command[0]}.")
             return compiler
@@ -96,7 +133,8 @@ def _candidates(chosen: str, path: str) -> Iterator[list[str]]:
     yield zig_command()
 
 
-def _probe(command: list[str]) -> Compiler | None:
+@cache
+def _probe(command: tuple[str, ...]) -> Compiler | None:
     targeted = any(word.startswith(("-march", "-mcpu")) for word in command)
     native = ["-march=native"] if platform.machine().lower() in ("x86_64", "amd64") else ["-mcpu=native"]
     for target in [] if not command else [[]] if targeted else [native, []]:
@@ -115,11 +153,17 @@ def _probe(command: list[str]) -> Compiler | None:
 def _run(command: list[str]) -> str:
     # zig keeps a cache of its own, in a home folder that may be read-only.
     scratch = {"ZIG_GLOBAL_CACHE_DIR": str(_scratch()), "ZIG_LOCAL_CACHE_DIR": str(_scratch())}
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace", env=scratch | os.environ)
+    compiling.add(threading.get_ident())
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", env=scratch | os.environ
+        )
+    finally:
+        compiling.discard(threading.get_ident())
     if done.returncode:
-        raise BackendError(
-            f"{command[0]} failed: {done.stderr.strip()[:600]}\n"
-            "Check that the disk has room, set CXX to a recent GCC or Clang, or use the numpy backend."
+        reason = re.search(r"error: (.*)", done.stderr) or re.search(r"(.+)", done.stderr)
+        raise CompileError(
+            f"{command[0]} failed on a kernel ({reason[1][:200] if reason else 'it gave no reason'})"
         )
     return done.stdout
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpupsi._backends.base import Buffer, Slots, Stop, Tuning
-from gpupsi._backends.compiled import Compiled, service_source
+from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
 from gpupsi._backends.compiler import find_compiler
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._backends.devices import NVRTC_OPTIONS
 from gpupsi._backends.follower import follower_for
 from gpupsi._backends.self_check import agrees_with_reference
-from gpupsi._codegen.shapes import merged_envelopes
+from gpupsi._backends.signatures import bind, signatures
+from gpupsi._codegen.patterns import merged_envelopes
 from gpupsi._errors import BackendError
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
@@ -23,14 +24,14 @@ from gpupsi._types import Array
 
 _LAUNCH_SECONDS = 0.05  # a display watchdog ends launches after about 2 s
 _FIRST_LAUNCH_OPERATIONS = 2**15  # for each resident thread, before the speed is known
-_DEFAULT_SHARED_BYTES = 48 * 1024
-_SERVICE_BLOCK = 128
+_DEFAULT_SHARED_BYTES = 48 * 1024  # that a kernel may have without asking
+_BATCH_BLOCK = 128  # four warps, which launch whatever the registers
 _checked: set[tuple[Any, int, str]] = set()
 
 
 class Cuda(Compiled):
     name = "cuda"
-    split_cost = 64
+    split_cost = 64  # twice the CPU's, as splitting leaves the card idle
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int) -> None:
         self._cupy: Any = importlib.import_module("cupy")
@@ -44,14 +45,16 @@ class Cuda(Compiled):
             )
             if self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
                 self._advance.max_dynamic_shared_size_bytes = self.layout.shared_bytes
-            self._service = self._cupy.RawModule(code=service_source(self.bits), options=NVRTC_OPTIONS)
-        self._kernels: dict[str, Any] = {}
+        self._modules: dict[int, Any] = {}
+        self._kernels: dict[tuple[str, int], Any] = {}
         self._model = self.model_arguments(self.layout.records)
         self._steps: dict[int, float] = {}
         self._cost = sum(program.cost + 8 for program in merged_envelopes(system).groups)
         self.granule = attributes["MultiProcessorCount"] * self.layout.resident
         sample_bytes = 2 * len(system.components) * self.word.itemsize + 64
-        self.largest = max(1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes))
+        self.largest = self.cached = max(
+            1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes)
+        )
         self.follower = follower_for(system, stop, find_compiler(), self.bits)
         if (self._cupy, device, self.layout.source) not in _checked:
             if not agrees_with_reference(self):
@@ -94,12 +97,16 @@ class Cuda(Compiled):
         with self._on_device():
             return np.asarray(buffer.get())
 
-    def launch(self, kernel: str, items: int, *arguments: Any) -> None:
+    def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
+        source = batch_source(self.bits, stack)
+        bound = tuple(bind(kernel, signatures(source)[kernel], arguments))
         with self._on_device():
-            if kernel not in self._kernels:
-                self._kernels[kernel] = self._service.get_function(kernel)
+            if stack not in self._modules:
+                self._modules[stack] = self._cupy.RawModule(code=source, options=NVRTC_OPTIONS)
+            if (kernel, stack) not in self._kernels:
+                self._kernels[kernel, stack] = self._modules[stack].get_function(kernel)
             if items:
-                self._kernels[kernel]((-(-items // _SERVICE_BLOCK),), (_SERVICE_BLOCK,), _typed(arguments))
+                self._kernels[kernel, stack]((-(-items // _BATCH_BLOCK),), (_BATCH_BLOCK,), bound)
 
     def advance(
         self,
@@ -112,15 +119,15 @@ class Cuda(Compiled):
         spans: Array | None = None,
     ) -> None:
         on_device = None if spans is None else self.upload(spans)
+        given = self.advance_arguments(boxes, slots, stream, on_device) | self._model
         # Speed depends on how full the device is, so each order of batch size learns its own segment.
         order, block = slots.size.bit_length(), self.layout.block
         first_guess = _FIRST_LAUNCH_OPERATIONS / self._cost / max(1, slots.size / self.granule)
         while slots.size and (begin < end or fresh):
             steps = self._steps.get(order, first_guess)
             until = min(end, (begin + max(int(steps), 8)) // 8 * 8)
-            arguments = _typed(
-                (*self.advance_arguments(boxes, slots, stream, begin, until, fresh, on_device), *self._model)
-            )
+            stretch = {"begin": begin, "end": until, "fresh": fresh}
+            arguments = tuple(bind("advance", signatures(self.layout.source)["advance"], given | stretch))
             started = time.perf_counter()
             with self._on_device():
                 self._advance(
@@ -134,12 +141,6 @@ class Cuda(Compiled):
             begin, fresh = until, False
 
     def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:
-        """Write a batch's counts into rows of an array on the device."""
-        self.launch("export_counts", boxes.shape[2], boxes, boxes.shape[2], counts.shape[1], counts, offset)
+        super().export(boxes, counts, offset)
         with self._on_device():
             self._device.synchronize()
-
-
-def _typed(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """CuPy checks nothing, so no width is left to its conventions."""
-    return tuple(np.int64(argument) if isinstance(argument, int) else argument for argument in arguments)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from gpupsi._codegen.guides import guide_bits
-from gpupsi._codegen.render import assemble, preamble
-from gpupsi._codegen.shapes import merged_envelopes
+from gpupsi._codegen.patterns import merged_envelopes
+from gpupsi._codegen.render import model_sizes
+from gpupsi._codegen.sources import assemble, include
 from gpupsi._codegen.table import render_table
 from gpupsi._events.system import System
 from gpupsi._types import Array
@@ -44,6 +45,6 @@ def lay_out(system: System, bits: int, attributes: Mapping[str, int], force_glob
     if force_global or max(resident(size, each) for size in sizes) < _FEWEST_THREADS:
         each = 0
     block = max(sizes, key=lambda size: resident(size, each))
-    flags = preamble(system, bits, GUIDE_BITS=cells, SHARED_TABLES=tables > 0, SHARED_BOXES=each > 0)
-    source = assemble("portable.h", flags, "philox.h", "ops.h", "draw.h", code, "advance.cu")
+    flags = model_sizes(system, bits, SHARED_TABLES=tables > 0, SHARED_BOXES=each > 0)
+    source = assemble(include("cuda/advance.cu"), sizes=flags, table=code)
     return Layout(source, records, block, tables + block * each, resident(block, each), each > 0)

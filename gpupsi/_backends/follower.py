@@ -1,20 +1,20 @@
 """Compiled splitting and tracing. Built only when a run first needs them."""
 
-import ctypes
+import contextlib
 import threading
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupsi._backends.base import Follower, Stop
-from gpupsi._backends.compiled import stream_arguments, stream_tables
-from gpupsi._backends.compiler import Compiler
-from gpupsi._backends.native import call
+from gpupsi._backends.compiled import stream_tables
+from gpupsi._backends.compiler import CompileError, Compiler
+from gpupsi._backends.native import Library
 from gpupsi._backends.reference import Reference
-from gpupsi._codegen.guides import guide_bits
-from gpupsi._codegen.render import assemble, preamble
-from gpupsi._codegen.shapes import envelopes, transitions
+from gpupsi._codegen.patterns import envelopes, transitions
+from gpupsi._codegen.render import model_sizes
+from gpupsi._codegen.sources import assemble, include
 from gpupsi._codegen.table import render_table
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
@@ -24,24 +24,28 @@ _building = threading.Lock()
 
 
 class _Kernels(NamedTuple):
-    library: ctypes.CDLL
+    library: Library
     envelope_records: Array
     transition_records: Array
-    tables: Array
+    model: dict[str, Any]  # the arguments that both kernels take
+
+
+def generated(system: System, bits: int) -> tuple[dict[str, str], Array, Array]:
+    """The generated headers of kernels/cpu/split.cpp, and the records of envelopes and of transitions."""
+    boxes = render_table(envelopes(system), "envelopes")
+    states = render_table(transitions(system), "transitions")
+    return (
+        {"sizes": model_sizes(system, bits), "table": boxes.code + states.code},
+        boxes.records,
+        states.records,
+    )
 
 
 @lru_cache(maxsize=8)
 def _build(system: System, compiler: Compiler, bits: int) -> _Kernels:
-    boxes, states = (
-        render_table(envelopes(system), "envelopes"),
-        render_table(transitions(system), "transitions"),
-    )
-    sizes = preamble(system, bits, GUIDE_BITS=guide_bits(len(system.events)), INTERVALS=system.intervals)
-    source = assemble(
-        "portable.h", sizes, "philox.h", "ops.h", "draw.h", "simd.h", boxes.code, states.code, "split.cpp"
-    )
-    tables = envelopes(system).tables.astype(f"uint{bits}")
-    return _Kernels(compiler.library(source), boxes.records, states.records, tables)
+    headers, boxes, states = generated(system, bits)
+    model = {"tables": envelopes(system).tables.astype(f"uint{bits}"), **stream_tables(system)}
+    return _Kernels(Library(compiler, assemble(include("cpu/split.cpp"), **headers)), boxes, states, model)
 
 
 class CpuFollower:
@@ -49,28 +53,46 @@ class CpuFollower:
         self.system, self.stop, self.compiler, self.bits = system, stop, compiler, bits
         self.word = np.dtype(f"uint{bits}")
 
-    def _kernels(self) -> _Kernels:
-        with _building:
+    @cached_property
+    def _kernels(self) -> _Kernels | None:
+        with _building, contextlib.suppress(CompileError):  # which has had its notice
             return _build(self.system, self.compiler, self.bits)
+        return None
 
     def split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
-        system, (library, *records) = self.system, self._kernels()
+        system, kernels = self.system, self._kernels
+        if kernels is None:
+            return Reference(system, self.stop).split(stream, slots, horizons, limit, effort)
         limit, components = min(limit, system.size), len(system.components)
         boxes = np.empty((len(slots), 2, components), self.word)
-        # Spare room pads the last vector and aligns the first.
-        scratch, seen = np.empty((limit + 128) * components, self.word), np.empty(4 * limit, np.uint32)
-        items = slots.astype(np.uint32), len(slots), *stream_arguments(stream), horizons.astype(np.int64)
-        model = system.tops.astype(self.word), *stream_tables(system), *records
-        call(library, "split", boxes, *items, limit, effort, *model, scratch, seen, self.stop.flag)
+        kernels.library.call(
+            "split",
+            boxes=boxes,
+            slots=slots.astype(np.uint32),
+            count=len(slots),
+            horizons=horizons.astype(np.int64),
+            limit=limit,
+            effort=effort,
+            tops=system.tops.astype(self.word),
+            envelope_records=kernels.envelope_records,
+            transition_records=kernels.transition_records,
+            scratch=np.empty((limit + 128) * components, self.word),  # with room to align and to pad
+            seen=np.empty(4 * limit, np.uint32),
+            stop=self.stop.flag,
+            **stream._asdict(),
+            **kernels.model,
+        )
         self.stop.check()
         return np.moveaxis(boxes, 0, -1)
 
     def trace(self, boxes: Array, stream: Stream, slots: Array, begin: int, steps: int) -> Array:
-        library, records, _, tables = self._kernels()
+        if (kernels := self._kernels) is None:
+            return Reference(self.system, self.stop).trace(boxes, stream, slots, begin, steps)
         path = np.empty((len(slots), steps + 1, *boxes.shape[:2]), self.word)
         path[:, 0] = np.moveaxis(boxes, -1, 0)
-        items = slots.astype(np.uint32), len(slots), *stream_arguments(stream), begin, steps
-        call(library, "trace", path, *items, *stream_tables(self.system), records, tables)
+        items = {"slots": slots.astype(np.uint32), "count": len(slots), "begin": begin, "steps": steps}
+        model = {"records": kernels.envelope_records, **kernels.model}
+        kernels.library.call("trace", boxes=path, **items, **stream._asdict(), **model)
         return path.transpose(2, 3, 0, 1)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._codegen.shapes import envelopes
+from gpupsi._codegen.patterns import envelopes
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
@@ -25,23 +25,23 @@ _FIXED = [np.int64(value) for value in (0, 1, 2**32 - 1, 1)]
 
 class Interpreter:
     def __init__(self, system: System) -> None:
-        shapes = envelopes(system)
-        self._operations = _OPERATIONS | {"lookup": lambda start, x: shapes.tables[start + x]}
-        self._shape_of, self._place_of = np.zeros((2, len(system.events)), np.int64)
-        self._shapes = []
-        for number, (program, events) in enumerate(shapes.groups.items()):
-            self._shape_of[events], self._place_of[events] = number, range(len(events))
-            steps = [shapes.steps[event] for event in events]
+        patterns = envelopes(system)
+        self._operations = _OPERATIONS | {"lookup": lambda start, x: patterns.tables[start + x]}
+        self._pattern_of, self._place_of = np.zeros((2, len(system.events)), np.int64)
+        self._patterns = []
+        for number, (program, events) in enumerate(patterns.groups.items()):
+            self._pattern_of[events], self._place_of[events] = number, range(len(events))
+            steps = [patterns.steps[event] for event in events]
             components = np.array([step.components for step in steps], np.int64).T
-            self._shapes.append(
+            self._patterns.append(
                 (program, components, np.array([step.constants for step in steps], np.int64).T)
             )
 
     def step(self, boxes: Array, events: Array) -> None:
         """Apply one event to each box, in place; -1 is none."""
-        shapes = np.where(events < 0, -1, self._shape_of[events])
-        for number, (program, all_components, all_constants) in enumerate(self._shapes):
-            (columns,) = (shapes == number).nonzero()
+        patterns = np.where(events < 0, -1, self._pattern_of[events])
+        for number, (program, all_components, all_constants) in enumerate(self._patterns):
+            (columns,) = (patterns == number).nonzero()
             if not len(columns):
                 continue
             places = self._place_of[events[columns]]

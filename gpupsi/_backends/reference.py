@@ -14,19 +14,19 @@ from gpupsi._model import intervals
 from gpupsi._model.expression import Code
 from gpupsi._types import Array
 
-_MOST_CELLS = 2**22  # of boxes held at once
+_MOST_CELLS = 2**22  # of boxes held at once: 64 MB
 _SLOWER = 256  # than a compiled step of one trajectory
 
 
 class Reference(Backend):
     name = "numpy"
     word = np.dtype(np.int64)
-    granule = 1024
-    split_cost = 2
+    granule = split_granule = 1024  # below this, calls of NumPy cost more than their work
+    split_cost = 2  # a few trajectories go side by side with the envelopes
 
     def __init__(self, system: System, stop: Stop) -> None:
         super().__init__(system, stop)
-        self.largest = min(2**14, _MOST_CELLS // len(system.components))
+        self.largest = self.cached = min(2**14, _MOST_CELLS // len(system.components))
         self.follower = self
         self._interpreter = Interpreter(system)
         self._cuts = streams.thresholds([event.rate for event in system.events])
@@ -85,6 +85,9 @@ class Reference(Backend):
 
     def copy(self, to: Array, to_slots: Slots, source: Array, source_slots: Slots) -> None:
         to[:, :, self.numbers_of(to_slots)] = source[:, :, self.numbers_of(source_slots)]
+
+    def export(self, boxes: Array, counts: Array, offset: int) -> None:
+        counts[offset : offset + boxes.shape[2]] = boxes[0, : counts.shape[1]].T
 
     def resample(self, ensemble: Ensemble, values: Array, stream: Stream, round_: int) -> Slots:
         bins, each, weights = ensemble.bins, ensemble.each, ensemble.weights

@@ -1,27 +1,50 @@
-"""A few short runs of a backend beside the reference."""
+"""A few short runs of every kernel of a backend, beside the reference."""
+
+from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Slots, Sums
+from gpupsi._backends.base import Backend, Ensemble, Slots
 from gpupsi._backends.reference import Reference
 from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Instruction, Op
-from gpupsi._types import Array
 
-_WIDTH = 300  # several blocks, the last one partial
-_THIRD_OF_FIRST_QUEUE = [(Instruction(Op.QUEUE, 0), Instruction(Op.NUMBER, 3), Instruction(Op.DIV))]
+_REPLICATES, _BINS, _EACH = 20, 5, 3
+_WIDTH = _REPLICATES * _BINS * _EACH  # several blocks, the last one partial
+_FIRST_QUEUE = (Instruction(Op.QUEUE, 0),)
+_MEASURES = [
+    (
+        *_FIRST_QUEUE,
+        Instruction(Op.NUMBER, 1),
+        Instruction(Op.ADD),
+        Instruction(Op.NUMBER, 3),
+        Instruction(Op.DIV),
+    ),
+    _FIRST_QUEUE,
+]
 
 
 def agrees_with_reference(backend: Backend) -> bool:
-    (boxes, pending, sums), expected = _runs(backend), _runs(Reference(backend.system, backend.stop))
-    return np.array_equal(boxes, expected[0]) and (pending, sums) == expected[1:]
+    found, expected = _runs(backend), _runs(Reference(backend.system, backend.stop))
+    return all(np.array_equal(mine, theirs) for mine, theirs in zip(found, expected, strict=True))
 
 
-def _runs(backend: Backend) -> tuple[Array, list[int], list[Sums]]:
-    stream = Stream(seed=0x9E3779B97F4A7C15, first=2**32 - _WIDTH // 2)
-    boxes, values = backend.new_boxes(_WIDTH), backend.empty((2, 1, _WIDTH), np.float64)
-    backend.advance(boxes, Slots(_WIDTH), stream, -147, -3, fresh=True)
+def _runs(backend: Backend) -> list[Any]:
+    stream, every = Stream(seed=0x9E3779B97F4A7C15, first=2**32 - _WIDTH // 2), Slots(_WIDTH)
+    boxes, copies = backend.new_boxes(_WIDTH), backend.new_boxes(_WIDTH)
+    values, sums = (backend.zeros((2, 2, _WIDTH), np.float64) for _ in range(2))
+    backend.advance(boxes, every, stream, -147, -3, fresh=True)
     backend.advance(boxes, backend.slots_of(np.arange(_WIDTH)[::-3]), stream, -3, 42, fresh=False)
-    backend.evaluate(boxes, Slots(_WIDTH), _THIRD_OF_FIRST_QUEUE, values, listing=False)
-    pending = sorted(backend.numbers_of(backend.uncoupled(boxes, Slots(_WIDTH))).tolist())
-    return backend.download(boxes), pending, backend.total(values, 2)
+    lists = backend.evaluate(boxes, every, _MEASURES, values, listing=True), backend.uncoupled(boxes, every)
+    backend.accumulate(sums, values)
+    weights, scores = (
+        backend.upload(1 / np.arange(1.0, _WIDTH + 1)),
+        backend.zeros((2, 1, _REPLICATES), np.float64),
+    )
+    parents = backend.resample(Ensemble(_REPLICATES, _BINS, _EACH, weights, scores), values, stream, 0)
+    backend.copy(copies, every, boxes, backend.slots_of(np.arange(_WIDTH)[::-1]))
+    counts = backend.zeros((_WIDTH + 1, len(backend.system.network.queues)), np.int32)
+    backend.export(copies, counts, 1)
+    arrays = map(backend.download, (boxes, copies, weights, scores, counts))
+    pending = (np.sort(backend.numbers_of(each)) for each in lists)
+    return [*arrays, *pending, backend.numbers_of(parents), backend.total(sums, 4)]

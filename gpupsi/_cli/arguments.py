@@ -2,10 +2,13 @@
 
 import argparse
 import decimal
-from typing import NoReturn
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
 
-from gpupsi._backends.places import BACKENDS
+import gpupsi
+from gpupsi._declared import Choice, Option, Whole, Within
 from gpupsi._errors import GpupsiError
+from gpupsi._model.formats.registry import Reading
 from gpupsi._version import __version__
 
 
@@ -47,89 +50,108 @@ def _pair(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+# The flags that do not follow from their option's rule alone. None is for an option without one.
+_FLAGS: dict[str, dict[str, Any] | None] = {
+    "measures": None,
+    "client": None,
+    "device": {"type": _device, "metavar": "N[,N...]|all"},
+    "progress": {"action": argparse.BooleanOptionalAction},
+    "checkpoint": {"metavar": "FOLDER"},
+    "level": {"action": "append", "metavar": "EXPRESSION"},
+}
+_SHORT = {"replicates": ["-n"]}
+_RUNNING = ("backend", "threads", "device", "progress", "phase_bounds", "split", "max_horizon", "checkpoint")
+
+
+def _reading(declared: Option) -> dict[str, Any]:
+    if isinstance(declared.rule, Choice):
+        return {"type": str.lower, "choices": declared.rule.words}
+    if isinstance(declared.rule, Within):
+        return {"type": _share, "metavar": "SHARE"} if declared.rule.high == 1 else {"type": float}
+    if isinstance(declared.rule, Whole):
+        return {"type": whole, "metavar": "N"}
+    return {"action": "store_true"} if declared.default is False else {}
+
+
+def _add_options(parser: argparse.ArgumentParser, options: Mapping[str, Option]) -> None:
+    """A flag for each declared option. Their names go in `keywords`, for the command to pass on."""
+    running, names = parser.add_argument_group("how to run (no result depends on these)"), []
+    for name, declared in options.items():
+        if (reading := _FLAGS.get(name, _reading(declared))) is not None:
+            text = declared.help + f" By default {declared.default}." * bool(declared.default)
+            group, flags = (
+                running if name in _RUNNING else parser,
+                [*_SHORT.get(name, []), f"--{name.replace('_', '-')}"],
+            )
+            group.add_argument(*flags, default=declared.default, help=text, **reading)
+            names.append(name)
+    if "client" in options:
+        running.add_argument("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+        names.append("client")
+    parser.set_defaults(keywords=names)
+
+
 def _command(
-    commands: "argparse._SubParsersAction[_Parser]", name: str, summary: str
+    commands: "argparse._SubParsersAction[_Parser]",
+    name: str,
+    summary: str,
+    options: Mapping[str, Option] | None = None,
+    output: str | None = ".csv or .json",
 ) -> argparse.ArgumentParser:
     # Abbreviated flags are off: a later flag could make one ambiguous.
     parser = commands.add_parser(
         name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
     )
-    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    if name == "info":
-        return parser
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a .toml, .json, .mtx or .marca file, or an example's name")
-    add("--set", type=_pair, action="append", default=[], metavar="NAME=VALUE", help="set a parameter")
-    add("--seed", type=whole, help="by default a fresh one, which is reported")
-    if name != "check":
-        add(
-            "-o",
-            "--output",
-            metavar="FILE",
-            help=".npz, .csv or .parquet" if name == "sample" else ".csv or .json",
-        )
-        add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
-    add = parser.add_argument_group("how to run (no result depends on these)").add_argument
-    add("--backend", type=str.lower, choices=BACKENDS, default="auto")
-    add("--threads", type=whole, metavar="N", help="by default, one for each core")
-    add("--device", type=_device, metavar="N[,N...]|all", help="the GPUs to use")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    add("--phase-bounds", type=str.lower, choices=("set", "interval"), default="set")
-    add("--split", type=whole, metavar="L", help="follow all states once at most L remain; 0 for never")
-    add("--max-horizon", type=whole, metavar="EVENTS", help="the furthest to go back")
-    add("--progress", action=argparse.BooleanOptionalAction, help="by default, shown on a terminal")
-    if name not in ("check", "coupling"):
-        add("--checkpoint", metavar="FOLDER", help="record progress; repeat the command to resume or extend")
-    if name not in ("check", "rare"):
-        parser.add_argument("--start", type=whole, default=0, metavar="INDEX", help="of the first sample")
-    if name in ("sample", "estimate", "sweep"):
-        parser.add_argument(
-            "--unfinished",
-            type=str.lower,
-            choices=("error", "bounds"),
-            default="error",
-            help="at the horizon limit",
-        )
-    if name not in ("sample", "check"):
-        parser.add_argument(
-            "--confidence", type=_share, default=0.95, metavar="LEVEL", help="by default 0.95"
-        )
+    add("--json", action="store_true", help="Print JSON instead of a table.")
+    if options is None:
+        return parser
+    add("model", metavar="MODEL", help="A file with a model or a matrix, or an example's name.")
+    add("--set", type=_pair, action="append", default=[], metavar="NAME=VALUE", help="Set a parameter.")
+    for key, declared in Reading.options().items():
+        add(f"--{key}", default=declared.default, help=declared.help, **_reading(declared))
+    if output:
+        add("-o", "--output", metavar="FILE", help=f"Write the result, as {output}.")
+        add("--plot", metavar="FILE", help="Draw the result, as .png, .svg or .pdf.")
+    _add_options(parser, options)
     return parser
 
 
-def _estimate_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("-n", type=whole, help="samples; 10000 if no other aim is given")
-    add(
-        "--measure",
-        action="append",
-        metavar="[NAME=]EXPRESSION",
-        help="instead of the model's; may be repeated",
-    )
-    add("--report", action="store_true", help="the standard report on each queue")
-    add("--relative-error", type=_share, metavar="SHARE", help="aim for this half-width")
-    add("--seconds", type=float, help="aim for this time")
-    add("--antithetic", type=whole, default=1, metavar="A", help="samples in each antithetic group")
-    add("--window", type=whole, default=0, metavar="EVENTS", help="average forward from each sample")
+def _of(call: Callable[..., Any]) -> dict[str, Option]:
+    return dict(vars(call)["_options"])
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="gpupsi",
-        description="Exact samples from the steady state of finite queueing networks.",
+        description="Exact samples from the steady state of queueing networks.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gpupsi {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    add = _command(commands, "sample", "draw exact samples").add_argument
-    add("-n", type=whole, default=10, help="samples; by default 10")
-    add("--reward", metavar="EXPRESSION", help="for a chain: stop once this function of 'state' has coupled")
+    add = _command(
+        commands, "sample", "draw exact samples", _of(gpupsi.sample), ".npz, .csv or .parquet"
+    ).add_argument
+    add("-n", type=whole, default=10, help="Samples; by default 10.")
+    add("--reward", metavar="EXPRESSION", help="For a chain: stop once this function of 'state' has coupled.")
 
-    _estimate_flags(_command(commands, "estimate", "estimate measures, with confidence intervals"))
-
-    sweep = _command(commands, "sweep", "estimate over a grid of parameter values")
-    _estimate_flags(sweep)
+    estimate = _command(
+        commands, "estimate", "estimate measures, with confidence intervals", _of(gpupsi.estimate)
+    )
+    sweep = _command(commands, "sweep", "estimate over a grid of parameter values", _of(gpupsi.sweep))
+    solve = _command(
+        commands, "solve", "solve a small model exactly", {"report": _of(gpupsi.estimate)["report"]}
+    )
+    for each in estimate, sweep:
+        each.add_argument("-n", type=whole, help="Samples; 10000 if no other aim is given.")
+    for each in estimate, sweep, solve:
+        each.add_argument(
+            "--measure",
+            action="append",
+            metavar="[NAME=]EXPRESSION",
+            help="Instead of the model's; may be repeated.",
+        )
     sweep.add_argument(
         "--vary",
         type=_pair,
@@ -139,22 +161,23 @@ def build_parser() -> argparse.ArgumentParser:
         help="A,B,C or FIRST:LAST:STEP",
     )
 
-    add = _command(commands, "rare", "estimate a tiny probability").add_argument
-    add("--measure", metavar="EXPRESSION", help="or a measure's name; by default the model's only one")
-    add("--level", action="append", metavar="EXPRESSION", help="what to bin by; repeat for a grid")
-    add("--relative-error", type=_share, default=0.05, metavar="SHARE", help="by default 0.05")
-    add("-n", "--replicates", type=whole, metavar="N", help="independent runs")
-    add("--particles", type=whole, metavar="N", help="in each bin")
-    add("--steps", type=whole, metavar="EVENTS", help="in each round")
-    add("--ramp", type=whole, metavar="ROUNDS", help="before the average begins")
-    add("--rounds", type=whole, metavar="ROUNDS", help="in all")
+    add = _command(commands, "rare", "estimate a tiny probability", _of(gpupsi.rare_event)).add_argument
+    add("--measure", metavar="EXPRESSION", help="Or a measure's name; by default the model's only one.")
 
-    add = _command(commands, "coupling", "measure coupling times").add_argument
-    add("-n", type=whole, default=1000, help="runs; by default 1000")
-    add("--measure", metavar="EXPRESSION", help="time this measure, not the whole state")
+    timing = _of(gpupsi.coupling_times) | {
+        "split": _of(gpupsi.sample)["split"]._replace(
+            help="Time the algorithm that splits at this many states."
+        )
+    }
+    add = _command(commands, "coupling", "measure coupling times", timing).add_argument
+    add("-n", type=whole, default=1000, help="Runs; by default 1000.")
+    add("--measure", metavar="EXPRESSION", help="Time this measure, not the whole state.")
     add("--direction", type=str.lower, choices=("backward", "forward"), default="backward")
-    add("--plot-envelopes", metavar="FILE", help="also draw the first sample's envelopes")
+    add("--plot-envelopes", metavar="FILE", help="Also draw the first sample's envelopes.")
 
-    _command(commands, "check", "explain a model and warn of its faults")
+    piloting = {
+        name: each for name, each in _of(gpupsi.sample_batches).items() if name not in ("start", "unfinished")
+    }
+    _command(commands, "check", "explain a model and warn of its faults", piloting, output=None)
     _command(commands, "info", "show the backends and examples at hand")
     return parser

@@ -1,28 +1,36 @@
 """`gpupsi check`: what a model is, what may be wrong with it, and how fast it will run."""
 
+import contextlib
+import itertools
 import math
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import gpupsi
-from gpupsi._cli.commands import running
+from gpupsi._cli.commands import keywords, load
 from gpupsi._cli.outputs import as_json
-from gpupsi._codegen.program import Program
-from gpupsi._codegen.shapes import envelopes
-from gpupsi._driver import diagnosis
+from gpupsi._driver.faults import faults_of
 from gpupsi._events.lowering import lower
 from gpupsi._events.monotonicity import is_monotone
+from gpupsi._events.system import System
+from gpupsi._methods.coupling_times import run as times
+from gpupsi._methods.draws.run import SampleRun
 from gpupsi._model import structure
 from gpupsi._model.network import Queue
-from gpupsi._results.display import Table
+from gpupsi._results.display import Table, prose
+from gpupsi._runs.options import Options
+from gpupsi._runs.patience import OutOfPatience, Patience
 
-_PILOT_RUNS = 64
-_TIMED_SECONDS = 0.25
+_PILOT_RUNS = 64  # one vector, for a mean to about 5 %
+_TIMED_SECONDS = 0.25  # long enough to drown the cost of a call
+# With a second to start, these keep the whole command within five.
+_ORDER_SECONDS, _PILOT_SECONDS = 0.5, 2.0
 
 
 def check(args: Namespace) -> None:
-    model = gpupsi.load(args.model, dict(args.set))
+    model = load(args)
     facts = _network_facts(model) if isinstance(model, gpupsi.Model) else _chain_facts(model)
     if not args.json:
         print(_described(args.model, facts), flush=True)
@@ -52,25 +60,24 @@ def _service(queue: Queue) -> str:
     return "none" if queue.rate is None else f"exponential, rate {queue.rate:g}"
 
 
+def _monotonicity(system: System) -> tuple[list[str], list[str]]:
+    """The labels of the events that are not monotone, and of those that there was no time for."""
+    unordered, unchecked, until = dict[str, None](), dict[str, None](), time.process_time() + _ORDER_SECONDS
+    for event in (event for event in system.events if event.label not in unordered):
+        if time.process_time() > until:
+            unchecked[event.label] = None
+        elif not is_monotone(system, event):
+            unordered[event.label] = None
+    return list(unordered), list(unchecked)
+
+
 def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
     network = model._network
     system = lower(network, phase_sets=False)
-    verdicts: dict[Program, bool] = {}  # events of one shape are alike in this
-    unordered: dict[str, None] = {}
-    for event, step in zip(system.events, envelopes(system).steps, strict=True):
-        if step.program not in verdicts:
-            verdicts[step.program] = is_monotone(system, event)
-        if not verdicts[step.program]:
-            unordered[event.label] = None
-    closed = structure.closed_population(network)
-    warnings = (
-        [f"This model cannot couple: {reason}"] if (reason := diagnosis.closed_population(system)) else []
-    )
-    if stuck := structure.deadlocked(network):
-        warnings.append(
-            f"{structure.names(network, stuck)} can deadlock: once all are full, none lets a customer go. "
-            "Add a way out, or lose instead of block."
-        )
+    unordered, unchecked = _monotonicity(system)
+    closed, faults = structure.closed_population(network), faults_of(network)
+    warnings = [f"This model cannot couple: {faults.several_classes}"] if faults.several_classes else []
+    warnings += faults.warnings
     if unfed := structure.unreachable(network) - set(closed):
         warnings.append(
             f"{structure.names(network, unfed)} cannot be reached: no arrival leads there. Add a route or an "
@@ -85,10 +92,15 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
         "total_rate": system.total_rate,
         "states": system.size if system.size < 2**53 else None,
         "log10_states": math.log10(system.size),
-        "not_monotone": list(unordered),
+        "not_monotone": unordered,
+        "not_checked": unchecked,
         "measures": model.measures,
         "warnings": warnings,
     }
+
+
+def _some(labels: list[str]) -> str:
+    return ", ".join(labels[:12]) + f" and {len(labels) - 12} more" * (len(labels) > 12)
 
 
 def _described(path: str, facts: dict[str, Any]) -> str:
@@ -98,11 +110,12 @@ def _described(path: str, facts: dict[str, Any]) -> str:
         return "\n".join(
             [f"{path}: a chain of {states} states, with {facts['entries']:,} entries", *warnings]
         )
-    unordered = facts["not_monotone"]
-    shown = ", ".join(unordered[:12]) + (f" and {len(unordered) - 12} more" if len(unordered) > 12 else "")
+    unordered, unchecked = facts["not_monotone"], facts["not_checked"]
     notes = [
         f"{facts['events']:,} events, at a total rate of {facts['total_rate']:g}; {states} states.",
-        f"Not monotone: {shown}." if unordered else "Every event is monotone.",
+        *([f"Not monotone: {_some(unordered)}."] if unordered else []),
+        *([f"Not checked for monotonicity, for want of time: {_some(unchecked)}."] if unchecked else []),
+        *([] if unordered or unchecked else ["Every event is monotone."]),
         *(f"Measure {name}: {text}" for name, text in facts["measures"].items()),
     ]
     rows = [list(queue.values()) for queue in facts["queues"]]
@@ -110,24 +123,28 @@ def _described(path: str, facts: dict[str, Any]) -> str:
 
 
 def _pilot(model: Any, args: Namespace) -> dict[str, Any]:
-    flags, size = running(args, "seed"), 1
-    gpupsi.sample(model, 1, **flags)  # compiles
-    while True:
-        started = time.perf_counter()
-        samples = gpupsi.sample(model, size, **flags)
-        seconds = time.perf_counter() - started
-        if size == 1:
-            fixed = seconds  # what a call costs whatever its size
-        if seconds > 2 * fixed + _TIMED_SECONDS or seconds > 8 * _TIMED_SECONDS:
-            break
-        size *= 4
-    pilot: dict[str, Any] = {"samples_per_second": size / seconds}
-    if isinstance(model, gpupsi.Model):
-        pilot["split_share"] = samples.split / size
-        if pilot["split_share"] < 0.5:
-            flags["split"] = 0
-            times = gpupsi.coupling_times(model, _PILOT_RUNS, direction="forward", **flags)
-            pilot["mean_coupling_time"] = times.mean.value
+    """What could not be measured in the time is None."""
+    options = replace(Options.of(keywords(args)), patience=Patience(_PILOT_SECONDS))
+    is_network = isinstance(model, gpupsi.Model)
+    pilot: dict[str, Any] = {"samples_per_second": None} | (
+        {"mean_coupling_time": None} if is_network else {}
+    )
+    with contextlib.suppress(OutOfPatience):
+        SampleRun(model, 1, options).whole()  # compiles
+        for size in (4**power for power in itertools.count()):
+            started = time.perf_counter()
+            samples = SampleRun(model, size, options).whole()
+            seconds = time.perf_counter() - started
+            pilot["samples_per_second"] = size / seconds
+            if size == 1:
+                fixed = seconds  # what a call costs whatever its size
+                if is_network and not samples.split:
+                    timed = times.run(model, _PILOT_RUNS, None, "forward", replace(options, split=0))
+                    pilot["mean_coupling_time"] = timed.mean.value
+            if is_network:
+                pilot["split_share"] = samples.split / size
+            if seconds > 2 * fixed + _TIMED_SECONDS:
+                break
     return pilot
 
 
@@ -135,11 +152,15 @@ def _pilot_text(pilot: dict[str, Any]) -> str:
     def rounded(value: float) -> str:
         return f"{float(f'{value:.2g}'):,.10g}"
 
+    if pilot["samples_per_second"] is None:
+        return prose(f"Coupling time and speed not measured: no sample coupled within {_PILOT_SECONDS:g} s.")
     lines = [f"Expect about {rounded(pilot['samples_per_second'])} whole samples a second."]
-    if "mean_coupling_time" in pilot:
+    if pilot.get("split_share", 0) >= 0.5:
+        lines.insert(0, "The envelopes do not meet, so samples are finished by splitting.")
+    elif pilot.get("mean_coupling_time") is not None:
         lines.insert(
             0, f"A pilot's mean coupling time is about {rounded(pilot['mean_coupling_time'])} events."
         )
-    elif "split_share" in pilot:
-        lines.insert(0, "The envelopes do not meet, so samples are finished by splitting.")
+    elif "mean_coupling_time" in pilot:
+        lines.insert(0, "Mean coupling time not measured, for want of time.")
     return "\n".join(lines)

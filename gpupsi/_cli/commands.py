@@ -4,31 +4,34 @@ import decimal
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from typing import Any
 
 import gpupsi
+from gpupsi._api.arguments import warning_of
 from gpupsi._cli import outputs
 from gpupsi._errors import GpupsiError, notice
+from gpupsi._methods.draws.rounds import MOST_DRAWN
+from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.means.sweep import MOST_POINTS
+from gpupsi._model.formats.registry import Reading
 from gpupsi._results import csv_files, storage
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import finite
-from gpupsi._runs.options import checked_options
-from gpupsi._studies.rows import Drawing
-from gpupsi._studies.sampling import write
+from gpupsi._runs.options import Options
 
-_DEFAULT_SAMPLES = 10_000
-_MOST_VALUES = 10_000
-_RUNNING = ("backend", "threads", "device", "client", "progress", "phase_bounds", "split", "max_horizon")
+_DEFAULT_SAMPLES = 10_000  # about 1 % on a mean, and quick on any model
 
 
-def running(args: Namespace, *others: str) -> dict[str, Any]:
-    """Flags are named as the library's arguments are."""
-    return {name: getattr(args, name) for name in (*_RUNNING, *others)}
+def keywords(args: Namespace) -> dict[str, Any]:
+    """The command's declared options, as its call takes them."""
+    return {name: getattr(args, name) for name in args.keywords}
 
 
-def _load(args: Namespace) -> Any:
-    return gpupsi.load(args.model, dict(args.set))
+def load(args: Namespace, parameters: Iterable[tuple[str, str]] | None = None) -> Any:
+    reading = {name: getattr(args, name) for name in Reading.options()}
+    return gpupsi.load(args.model, dict(args.set if parameters is None else parameters), **reading)
 
 
 def _deliver(args: Namespace, compute: Callable[[], Any]) -> Any:
@@ -41,18 +44,21 @@ def _deliver(args: Namespace, compute: Callable[[], Any]) -> Any:
 
 
 def sample(args: Namespace) -> None:
-    draw = outputs.picture_writer(args.plot)
     if args.output:
         storage.check_suffix(args.output)
-    options = checked_options(**running(args, "unfinished"))
-    drawing = Drawing(_load(args), args.n, args.seed, args.start, options, args.reward, args.checkpoint)
-    summary = {"seed": drawing.header["seed"], "start": args.start, "samples": args.n}
+    draw, model = outputs.picture_writer(args.plot), load(args)
+    with warning_of(model), closing(SampleRun(model, args.n, Options.of(keywords(args)), args.reward)) as run:
+        _deliver_samples(args, run, draw)
+
+
+def _deliver_samples(args: Namespace, run: SampleRun, draw: Callable[[Callable[[], Any]], None]) -> None:
+    summary = {"seed": run.header["seed"], "start": args.start, "samples": args.n}
     if args.output and not args.plot:
-        write(drawing, args.output)
+        run.write(args.output)
     elif args.output or args.plot or args.json or sys.stdout.isatty():
         if args.output:
             outputs.check_writable(args.output)
-        samples = drawing.whole()
+        samples = run.whole()
         if args.output:
             samples.save(args.output)
         elif args.json:
@@ -61,20 +67,21 @@ def sample(args: Namespace) -> None:
             print(samples)
         draw(samples.plot)
     else:  # a pipe gets every sample, as CSV
-        drawing.check_size()
-        with drawing.parts() as parts:
-            csv_files.write_table(sys.stdout.buffer, drawing.layout, parts)
+        run.check_size()
+        with run.parts() as parts:
+            csv_files.write_table(sys.stdout.buffer, run.layout, parts)
         notice(f"{args.n:,} samples, seed {summary['seed']}.")
     if args.json:
-        print(outputs.as_json(summary | {"split": drawing.split, "output": args.output}))
+        print(outputs.as_json(summary | {"split": run.needed_splitting, "output": args.output}))
     elif args.output:
-        split = f" {drawing.split:,} needed splitting." if drawing.split else ""
+        split = f" {run.needed_splitting:,} needed splitting." if run.needed_splitting else ""
         print(f"Wrote {args.n:,} samples to {args.output}, seed {summary['seed']}.{split}")
 
 
 def _listed(samples: Any) -> dict[str, Any]:
     if isinstance(samples, gpupsi.ChainSamples):
-        return finite({name: array[:, 0].tolist() for name, array in samples._arrays.items()})
+        labels = {} if samples.labels is None else {"labels": samples.labels}
+        return finite({name: array[:, 0].tolist() for name, array in samples._arrays.items()}) | labels
     phases = {
         name: [None if phase == layouts.IDLE else phase for phase in row.tolist()]
         for name, row in samples.phases.items()
@@ -87,8 +94,7 @@ def _listed(samples: Any) -> dict[str, Any]:
     return {"queues": samples.queues, "counts": samples.counts.tolist(), "phases": phases, **bounds}
 
 
-def _estimating(args: Namespace, model: Any) -> dict[str, Any]:
-    aimless = args.n is None and args.relative_error is None and args.seconds is None
+def _measures(args: Namespace, model: Any) -> dict[str, str] | None:
     measures = None
     if args.measure:
         known = model.measures if isinstance(model, gpupsi.Model) else {}
@@ -102,16 +108,25 @@ def _estimating(args: Namespace, model: Any) -> dict[str, Any]:
                 raise GpupsiError(f"--measure '{name}={text}' would name a constant. Write == to compare.")
         if len(measures := dict(pairs)) < len(pairs):
             raise GpupsiError("two measures have the same name. Rename one, as in --measure NAME=EXPRESSION.")
-    flags = ("seed", "start", "report", "relative_error", "seconds", "antithetic", "window", "confidence")
+    return measures
+
+
+def _estimating(args: Namespace, model: Any) -> dict[str, Any]:
+    aimless = args.n is None and args.relative_error is None and args.seconds is None
     return {
         "n": _DEFAULT_SAMPLES if aimless else args.n,
-        "measures": measures,
-        **running(args, *flags, "unfinished", "checkpoint"),
+        "measures": _measures(args, model),
+        **keywords(args),
     }
 
 
+def solve(args: Namespace) -> None:
+    model = load(args)
+    _deliver(args, lambda: gpupsi.solve(model, measures=_measures(args, model), **keywords(args)))
+
+
 def estimate(args: Namespace) -> None:
-    model = _load(args)
+    model = load(args)
     _deliver(args, lambda: gpupsi.estimate(model, **_estimating(args, model)))
 
 
@@ -122,7 +137,7 @@ def sweep(args: Namespace) -> None:
     varied = args.vary + [pair for pair in args.set if is_list(pair[1])]
     if not varied:
         raise GpupsiError("say what to vary, as in --vary rho=0.5,0.7,0.9 or --vary rho=0.1:0.9:0.1.")
-    model = gpupsi.load(args.model, {name: value for name, value in args.set if not is_list(value)})
+    model = load(args, [pair for pair in args.set if not is_list(pair[1])])
     grid = {name: _values(name, text) for name, text in varied}
     _deliver(args, lambda: gpupsi.sweep(model, grid, **_estimating(args, model)))
 
@@ -135,33 +150,20 @@ def _values(name: str, text: str) -> list[Any]:
         steps = int((last - first) / step // 1)
     except (ValueError, ArithmeticError):
         steps = -1
-    if not 0 <= steps < _MOST_VALUES or (last - first) * step < 0:
+    if not 0 <= steps < MOST_POINTS or (last - first) * step < 0:
         raise GpupsiError(
-            f"{name}={text}: write FIRST:LAST:STEP, as in 0.1:0.9:0.1, for up to {_MOST_VALUES:,} values."
+            f"{name}={text}: write FIRST:LAST:STEP, as in 0.1:0.9:0.1, for up to {MOST_POINTS:,} values."
         )
     return [float(first + k * step) for k in range(steps + 1)]
 
 
 def rare(args: Namespace) -> None:
-    flags = (
-        "level",
-        "relative_error",
-        "replicates",
-        "particles",
-        "steps",
-        "ramp",
-        "rounds",
-        "confidence",
-        "seed",
-    )
-    _deliver(
-        args, lambda: gpupsi.rare_event(_load(args), args.measure, **running(args, *flags, "checkpoint"))
-    )
+    _deliver(args, lambda: gpupsi.rare_event(load(args), args.measure, **keywords(args)))
 
 
 def coupling(args: Namespace) -> None:
-    model, draw = _load(args), outputs.picture_writer(args.plot_envelopes)
-    flags = running(args, "measure", "direction", "confidence", "seed", "start")
-    times = _deliver(args, lambda: gpupsi.coupling_times(model, args.n, **flags))
-    split = {} if args.split is None else {"split": args.split}
+    model, draw = load(args), outputs.picture_writer(args.plot_envelopes)
+    timed = {"measure": args.measure, "direction": args.direction, **keywords(args)}
+    times = _deliver(args, lambda: gpupsi.coupling_times(model, args.n, **timed))
+    split = {} if args.split is None else {"split": min(args.split, MOST_DRAWN)}
     draw(lambda: gpupsi.plot_envelopes(model, seed=times.seed, index=args.start, **split))

@@ -20,6 +20,7 @@ _COMMANDS = {
     "sample": commands.sample,
     "estimate": commands.estimate,
     "sweep": commands.sweep,
+    "solve": commands.solve,
     "rare": commands.rare,
     "coupling": commands.coupling,
     "check": check,

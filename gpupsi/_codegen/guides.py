@@ -1,4 +1,4 @@
-"""Look-up tables that find an event from the top 16 bits of its uniform. kernels/draw.h reads them."""
+"""Look-up tables that find an event from the top 16 bits of its uniform. kernels/common/draw.h reads them."""
 
 import numpy as np
 
@@ -8,10 +8,12 @@ CROWDED = 0xFFFF  # in place of an event: the cell has several thresholds
 
 
 def guide_bits(events: int) -> int:
+    """Sixteen cells an event leave few crowded, and 2^10 cost nothing to keep in the cache."""
     return min(max((16 * events - 1).bit_length(), 10), 16)
 
 
 def byte_guide_bits(events: int) -> int:
+    """A shuffle reaches 2^4 cells and a byte's index 2^7; a quarter more than the events saves passes."""
     return min(max((events + events // 4).bit_length(), 4), 7)
 
 

@@ -1,7 +1,7 @@
 """Code and constants for the lanes loop, where each vector lane is a sample.
 
-A shape is applied in one of two ways, whichever takes fewer operations. By event: each of its events
-runs under its own mask. By queue: each lane picks out the components that its event uses, the shape
+A pattern is applied in one of two ways, whichever takes fewer operations. By event: each of its events
+runs under its own mask. By queue: each lane picks out the components that its event uses, the pattern
 runs once, and the results go back under masks.
 """
 
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._codegen.patterns import envelopes, merged_envelopes
 from gpupsi._codegen.program import HIGH, LOW, Program, Step
 from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
-from gpupsi._codegen.shapes import envelopes, merged_envelopes
+from gpupsi._codegen.sources import include
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
@@ -90,7 +91,8 @@ def render_lanes(system: System, lanes: int, blend_cost: int | None) -> Lanes:
     arguments = "(V event, V (*box)[COMPONENTS], const V* k, const Field* fields, const Word* tables)"
     sizes = f"constexpr int CONSTANTS = {len(writer.constants)}, FIELDS = {len(writer.fields)};\n"
     data = np.array([*writer.constants, *np.ravel(writer.fields)], np.uint32)
-    return Lanes(sizes + block(head + arguments, blocks), data, operations)
+    needs = include("cpu/simd.h") + include("common/ops.h")
+    return Lanes(needs + sizes + block(head + arguments, blocks), data, operations)
 
 
 class _Writer:

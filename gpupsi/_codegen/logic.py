@@ -17,7 +17,7 @@ from gpupsi._model.conditions import FALSE, TRUE, All, AnyOf, AtLeast, Condition
 
 # Past this many pieces for one update, terms are taken one by one: looser than the hull, but sound.
 _MOST_PIECES = 600
-_LONG = 4  # terms
+_LONG = 4  # terms; sharing a shorter chain saves less than joining its two halves costs
 
 Pins = Mapping[int, tuple[int, int]]  # bounds that replace the box's own, by component
 

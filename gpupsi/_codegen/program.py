@@ -1,10 +1,10 @@
 """Branch-free programs on unsigned words. Truth is 0 or 1.
 
-The operations are those of kernels/ops.h:
+The operations are those of kernels/common/ops.h:
     and_ge(c, x, k)  c if x >= k, else 0        pick(c, a, b)  a if c, else b
     and_lt(c, x, k)  c if x < k, else 0         lookup(k, x)   entry x of the table that starts at k
     add, sub, least, most, both (bitwise and), either (bitwise or)
-A program names components and constants by position only, so events of one shape share it.
+A program names components and constants by position only, so events of one pattern share it.
 """
 
 from collections.abc import Hashable, Sequence
@@ -76,7 +76,7 @@ class Builder:
         return self.op("load", side, component)
 
     def constant(self, role: Hashable, value: int) -> int:
-        """Equal values in different roles stay apart, lest the shape depend on a coincidence."""
+        """Equal values in different roles stay apart, lest the pattern depend on a coincidence."""
         return self.op("constant", self._constants.setdefault((role, value), len(self._constants)))
 
     def op(self, name: str, *operands: int) -> int:

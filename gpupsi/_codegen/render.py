@@ -1,25 +1,23 @@
 """C++ text for programs. Only names made here and whole numbers reach it, never a user's text."""
 
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 
+from gpupsi._codegen.guides import byte_guide_bits, guide_bits
 from gpupsi._codegen.program import ONE, Program
 from gpupsi._events.system import System
 
-_PACKAGE = Path(__file__).parent.parent
 
-
-def assemble(*parts: str) -> str:
-    """One source, from the names of files in kernels/ and generated text. Nothing is #included, as
-    NVRTC has no standard headers and caches do not see included files."""
-    folder = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
-    return "\n".join(part if "\n" in part else (folder / part).read_text(encoding="utf-8") for part in parts)
-
-
-def preamble(system: System, bits: int, **constants: int) -> str:
-    constants = {"COMPONENTS": len(system.components), "EVENTS": len(system.events), **constants}
+def sizes(bits: int, **constants: int) -> str:
+    """The text of generated/sizes.h."""
     lines = [f"constexpr int {name} = {int(value)};" for name, value in constants.items()]
-    return "\n".join([f"typedef u{bits} Word;", *lines, ""])
+    return "\n".join(['#include "common/portable.h"', f"typedef u{bits} Word;", *lines, ""])
+
+
+def model_sizes(system: System, bits: int, **constants: int) -> str:
+    events = len(system.events)
+    own = {"COMPONENTS": len(system.components), "INTERVALS": system.intervals, "EVENTS": events}
+    guides = {"GUIDE_BITS": guide_bits(events), "BYTE_GUIDE_BITS": byte_guide_bits(events)}
+    return sizes(bits, **own, **guides, **constants)
 
 
 def thresholds_of(program: Program) -> set[int]:

@@ -1,12 +1,13 @@
-"""Code and records for the table loops, which look up each event's record and run its shape."""
+"""Code and records for the table loops, which look up each event's record and run its pattern."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._codegen.patterns import Patterns
 from gpupsi._codegen.program import Program, Step
 from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
-from gpupsi._codegen.shapes import Shapes
+from gpupsi._codegen.sources import include
 from gpupsi._types import Array
 
 _LONGEST_INLINE = 8  # longer records are kept after the table, so one wide event does not stretch them all
@@ -17,12 +18,12 @@ class Table(NamedTuple):
     records: Array
 
 
-def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
-    """A record is the shape's number, then its components and constants, or where to find those.
+def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Table:
+    """A record is the pattern's number, then its components and constants, or where to find those.
 
-    With `paired_bits`, the width of a cell, shapes that treat both bounds alike run once on the pair.
+    With `paired_bits`, the width of a cell, patterns that treat both bounds alike run once on the pair.
     """
-    steps, groups = shapes.steps, shapes.groups
+    steps, groups = patterns.steps, patterns.groups
     ones = {
         program: {
             k for k in thresholds_of(program) if all(steps[event].constants[k] == 1 for event in events)
@@ -50,23 +51,25 @@ def render_table(shapes: Shapes, namespace: str, paired_bits: int = 0) -> Table:
             records[event, : len(row)] = row
             overflow += [] if inline else fields[event]
         functions.append(_function(number, steps[events[0]], ones[program], paired[program]))
-        cases.append(f"if constexpr (SHAPE == {number}) shape{number}(box, {_fields(inline)}, tables);")
+        cases.append(f"if constexpr (PATTERN == {number}) pattern{number}(box, {_fields(inline)}, tables);")
     sizes = (
-        f"constexpr int SHAPES = {len(groups)}, STRIDE = {stride};\n"
+        f"constexpr int PATTERNS = {len(groups)}, STRIDE = {stride};\n"
         f"constexpr int RECORDS = {records.size + len(overflow)};\n"
         f"constexpr int COST = {sum(program.cost for program in groups)};\n"
-        f"constexpr int FIELDS = {len(fields[0])};  // of shape 0\n"
+        f"constexpr int FIELDS = {len(fields[0])};  // of pattern 0\n"
         f"constexpr bool PAIRED = {str(all(paired.values())).lower()};\n"
     )
     arguments = "(Box box, const u32* record, const u32* records, const Word* tables)"
-    apply = block(f"template <int SHAPE, class Box> INLINE void apply{arguments}", cases)
-    switch = [f"case {number}: return each(Shape<{number}>());" for number in range(1, len(groups))]
+    apply = block(f"template <int PATTERN, class Box> INLINE void apply{arguments}", cases)
+    switch = [f"case {number}: return each(Constant<{number}>());" for number in range(1, len(groups))]
     dispatch = block(
-        "template <class Each> INLINE void dispatch(u32 shape, Each each)",
-        [block("switch (shape)", [*switch, "default: return each(Shape<0>());"])],
+        "template <class Each> INLINE void dispatch(u32 pattern, Each each)",
+        [block("switch (pattern)", [*switch, "default: return each(Constant<0>());"])],
     )
     code = block(f"namespace {namespace}", [sizes, *functions, apply, dispatch])
-    return Table(code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)]))
+    return Table(
+        include("common/ops.h") + code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)])
+    )
 
 
 def _fields(inline: bool) -> str:
@@ -85,6 +88,6 @@ def _function(number: int, step: Step, ones: set[int], paired: Program | None) -
         starts=[f"k{k}" for k in constants],
     )
     value = f"typedef typename Box::{'Both::' if paired else ''}Value V;"
-    head = f"template <class Box, class Fields> INLINE void shape{number}"
+    head = f"template <class Box, class Fields> INLINE void pattern{number}"
     named = [f"const auto {name} = fields[{k}];" for k, name in enumerate(names)]
     return block(head + "(Box box, Fields fields, const Word* tables)", [value, *named, *body])

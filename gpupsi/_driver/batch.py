@@ -19,7 +19,7 @@ class Batch:
         self.all = self.pending = Slots(size)
         self.boxes = backend.new_boxes(size)
         self.values = backend.empty((2, len(codes), size), np.float64) if codes else None
-        self.split = 0  # samples that splitting settled
+        self.needed_splitting = 0
         self.events = 0
 
     def unsettled(self, slots: Slots) -> Slots:
@@ -29,6 +29,7 @@ class Batch:
 
     def bound(self, slots: Slots, begin: int, end: int, fresh: bool, spans: Array | None = None) -> Slots:
         """Advance the envelopes; returns the slots still unsettled."""
+        self.backend.stop.horizon = max(-begin, end)
         self.backend.advance(self.boxes, slots, self.stream, begin, end, fresh, spans)
         self.events += slots.size * (end - begin)
         return self.unsettled(slots)
@@ -37,6 +38,7 @@ class Batch:
         """Split on the host, from each horizon to time 0; returns the slots still unsettled."""
         backend, slots = self.backend, self.backend.slots_of(numbers)
         horizons = np.broadcast_to(horizons, numbers.shape)
+        backend.stop.horizon = int(horizons.max())
         hulls = backend.follower.split(self.stream, numbers, horizons, limit, effort)
         backend.copy(self.boxes, slots, backend.upload(hulls.astype(backend.word)), Slots(slots.size))
         self.events += int(horizons.sum())

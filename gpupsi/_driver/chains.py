@@ -8,7 +8,7 @@ from gpupsi._errors import CouplingError
 from gpupsi._events.stream import Stream
 from gpupsi._types import Array
 
-_DEFAULT_LIMIT = 2**30
+_DEFAULT_LIMIT = 2**30  # steps: minutes for one sample, even of a small chain
 
 
 class ChainSampler:

@@ -27,21 +27,15 @@ def several_classes(system: System) -> str | None:
     if system.size * (len(system.events) + len(system.components) + 32) > _MOST_WORK:
         return None
     states = all_states(system)
-    return describe_classes(system, states, closed_classes(rates_between(system, states)))
+    return describe_classes(system, states, *closed_classes(rates_between(system, states)))
 
 
-def describe_classes(system: System, states: Array, classes: list[Array]) -> str | None:
-    if len(classes) < 2:
+def describe_classes(system: System, states: Array, count: int, classes: list[Array]) -> str | None:
+    if count < 2:
         return None
-    first, second = (
-        ", ".join(
-            f"{queue.name} = {count}"
-            for queue, count in zip(system.network.queues, states[:, group[0]], strict=False)
-        )
-        for group in classes[:2]
-    )
+    first, second = (structure.state_name(system.network, states[:, group[0]]) for group in classes[:2])
     return (
-        f"it has {len(classes):,} closed classes of states, so no single steady state: for one, ({first}) "
+        f"it has {count:,} closed classes of states, so no single steady state: for one, ({first}) "
         f"and ({second}) never lead to each other. Look for a closed population, a deadlock, or a count that "
         "keeps its parity, and add an event that breaks it."
     )

@@ -17,7 +17,7 @@ from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Code
 
 _STREAM = Stream(seed=0, first=2**63)  # the plan changes no sample, so any stream will do
-_TRIALS = 4  # samples in a trial of splitting
+_TRIALS = 4  # samples in a trial of splitting: few, as a failed one is dear
 _STALLED = 0.85  # boxes have stalled if a fourfold horizon leaves this much of their log size
 _PATIENCE = 2**11  # times the backend's split_cost: events after which a stall calls for a search
 
@@ -27,7 +27,7 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
     if not settings.accept_unfinished:
         diagnosis.refuse(diagnosis.closed_population(system))
     batch = Batch(backend, _STREAM, min(max(samples // 128, min(backend.granule, 256)), 1024), codes)
-    classical = settings.split is not None and settings.split >= system.size
+    classical = settings.split_states is not None and settings.split_states >= system.size
     horizons, survival, spreads = [0], [1.0], list[float]()
     look_at, searched = 32 * backend.split_cost, settings.accept_unfinished
     for horizon in grid():

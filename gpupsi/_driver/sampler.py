@@ -29,8 +29,9 @@ class Sampler:
     def horizons(self, size: int) -> list[int]:
         if self.first_horizon:
             return list(doubling(self.first_horizon, self.limit))
-        granule = 1 if self.plan.splits_first and self.backend.name != "numpy" else self.backend.granule
-        return schedule(self.plan, size, granule, 16 + 4 * len(self.backend.system.components), self.limit)
+        granule = self.backend.split_granule if self.plan.splits_first else self.backend.granule
+        overhead = 16 + 4 * len(self.backend.system.components)  # events that a box costs to set up and read
+        return schedule(self.plan, size, granule, overhead, self.limit)
 
     def couple(self, stream: Stream, size: int) -> Batch:
         """Settle every sample. None is ever dropped: one that is too slow stays pending, or is an error."""
@@ -41,7 +42,7 @@ class Sampler:
                 batch.pending = batch.bound(batch.pending, -horizon, 0, fresh=True)
             if (
                 batch.pending.size
-                and self.settings.split != 0
+                and self.settings.split_states != 0
                 and (self.plan.splits_first or horizon >= stubborn)
             ):
                 self._split(batch, horizon)
@@ -61,7 +62,7 @@ class Sampler:
         if is_last and len(numbers) > 1 and batch.follow(numbers[:1], horizon, limit, SPLIT_EFFORT).size:
             self._give_up(batch, int(numbers[0]))
         batch.pending = batch.follow(numbers, horizon, limit, SPLIT_EFFORT)
-        batch.split += len(numbers) - batch.pending.size
+        batch.needed_splitting += len(numbers) - batch.pending.size
 
     def _give_up(self, batch: Batch, number: int) -> None:
         raise diagnosis.unfinished_error(

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from gpupsi._events.system import System
 
-_SPLIT_CELLS = 2**27  # components of all the trajectories of one sample
+_SPLIT_CELLS = 2**27  # components of all the trajectories of one sample: at most 512 MB
 
 
 @dataclass(frozen=True)
 class Settings:
-    split: int | None = None  # the most states to follow; 0 for never
+    split_states: int | None = None  # the most states to follow; 0 for never
     max_horizon: int | None = None
     accept_unfinished: bool = False
 
@@ -25,8 +25,8 @@ class Settings:
 
     def split_limit(self, system: System, horizon: int) -> int:
         """By default it grows with the horizon: the longer a sample has taken, the more it may cost."""
-        if self.split is not None:
-            return min(self.split, system.size)
+        if self.split_states is not None:
+            return min(self.split_states, system.size)
         return min(max(horizon, 256), 2**20, _SPLIT_CELLS // len(system.components), system.size)
 
 

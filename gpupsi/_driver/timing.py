@@ -16,7 +16,7 @@ _Try = Callable[[Array, Array], Slots]  # given slots and a time for each, those
 
 def backward_times(sampler: Sampler, stream: Stream, size: int) -> Array:
     """The least horizon that settles each sample. Every longer one does too, so it can be bisected."""
-    backend, split = sampler.backend, sampler.settings.split
+    backend, split = sampler.backend, sampler.settings.split_states
     batch = Batch(backend, stream, size, sampler.codes)
 
     def attempt(numbers: Array, horizons: Array) -> Slots:

@@ -9,7 +9,7 @@ from gpupsi._events.transition import changes
 from gpupsi._model import conditions
 from gpupsi._model.conditions import AtLeast
 
-_MOST_STATES = 4096
+_MOST_STATES = 4096  # tried for one event: every combination for four queues, in about a millisecond
 
 
 def is_monotone(system: System, event: Event) -> bool:

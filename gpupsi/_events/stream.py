@@ -1,4 +1,4 @@
-"""The event stream: which event a sample meets at each time. kernels/philox.h must match it.
+"""The event stream: which event a sample meets at each time. kernels/common/philox.h must match it.
 
 Times below zero are the past that the sample couples from; times from zero on are its future.
 The event is the inverse CDF of a 64-bit uniform, whose top 16 bits come eight to a Philox call and whose

@@ -94,10 +94,8 @@ class System:
 
     def box_sizes(self, boxes: Array) -> Array:
         """The number of states in each box of an array [lower or upper, component, box]."""
-        split = self.intervals
-        widths = np.concatenate(
-            [boxes[1, :split] - boxes[0, :split] + 1.0, np.bitwise_count(boxes[1, split:])]
-        )
+        sets = self.intervals
+        widths = np.concatenate([boxes[1, :sets] - boxes[0, :sets] + 1.0, np.bitwise_count(boxes[1, sets:])])
         with np.errstate(over="ignore"):
             return np.prod(widths, axis=0)
 

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi import _limits
-from gpupsi._errors import ModelError
+from gpupsi._errors import ModelError, enough_memory
+from gpupsi._model.matrices import Matrix, as_matrix, checked_rows, label_text
 from gpupsi._types import Array
-
-# Wide enough for single precision and for files written with six digits.
-_ROUNDING = 1e-5
 
 
 class Chain:
@@ -18,31 +15,59 @@ class Chain:
 
     Parameters
     ----------
-    matrix : array_like or scipy.sparse matrix
-        Square, with rows that all sum to 1 (a transition matrix) or all to 0 (a generator), to within
-        1e-5. The diagonal takes up the difference. States are numbered from 0.
+    matrix : array_like, scipy.sparse matrix, pandas.DataFrame or networkx.Graph
+        Square, with rows that all sum to 1 (a transition matrix) or all to 0 (a generator), but for
+        rounding. States are numbered from 0, in the order of the rows. A DataFrame's columns are matched
+        to its rows by label. A graph's edges have a ``weight``, a ``probability`` or a ``rate``.
+    transpose : bool
+        Read the matrix by columns.
+    generator : bool
+        The entries are rates, and the diagonal may be left out.
 
     Raises
     ------
     ModelError
         If a row is wrong, or the chain has several closed classes and so no single steady state.
+
+    Examples
+    --------
+    >>> Chain([[0, 2], [1, 0]], generator=True)
+    <gpupsi.Chain with 2 states and 4 entries>
     """
 
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = _as_sparse(matrix)
-        self._check_rows()
-        classes = closed_classes(self._matrix)
-        if len(classes) > 1:
+    def __init__(self, matrix: Any, *, transpose: bool = False, generator: bool = False) -> None:
+        with enough_memory("Give the matrix in a sparse form."):
+            entries, self._labels, holds_rates = as_matrix(matrix)
+            entries = entries.T.tocsr() if transpose else entries
+            self._matrix = checked_rows(Matrix(entries, self._labels, holds_rates or generator))
+            count, classes = closed_classes(self._matrix)
+        if count > 1:
+            names = [
+                "{" + ", ".join(map(self._name, each[:6])) + ", ..." * (len(each) > 6) + "}"
+                for each in classes
+            ]
             raise ModelError(
-                f"the chain has {len(classes):,} closed classes, so no single steady state. With states "
-                f"numbered from 0, they are {_name_classes(classes)}. Sample one of them, or connect them."
+                f"the chain has {count:,} closed classes, so no single steady state. "
+                f"{'They' if self._labels else 'With states numbered from 0, they'} are "
+                f"{', '.join(names)}{', ...' * (count > len(names))}. Sample one of them, or connect them."
             )
         self._recurrent = classes[0]
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """The states' labels, in the order of their numbers. None if the matrix had none."""
+        return self._labels
+
+    def _name(self, state: int) -> str:
+        return str(state) if self._labels is None else label_text(self._labels[state])
 
     @property
     def size(self) -> int:
         """The number of states."""
         return int(self._matrix.shape[0])
+
+    def _names(self) -> list[str]:
+        return [self._name(state) for state in range(self.size)]
 
     def _moves(self) -> Any:
         """The rates or probabilities between distinct states of the closed class."""
@@ -58,67 +83,17 @@ class Chain:
         parts = (self._matrix.indptr.astype("<i8"), self._matrix.indices.astype("<i8"), self._matrix.data)
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
-    def _check_rows(self) -> None:
-        entries = self._matrix.tocoo()
-        diagonal = self._matrix.diagonal()
-        generator = bool((diagonal < -_ROUNDING * abs(self._matrix).max()).any()) or entries.nnz == 0
-        wrong = ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))
-        for at in np.flatnonzero(wrong)[:1]:
-            raise ModelError(
-                f"{_name_row(entries.row[at])} has {entries.data[at]:g} in column {entries.col[at] + 1}. "
-                "Entries must be finite, and only a generator's diagonal may be negative."
-            )
-        target, slack = (0, _ROUNDING * np.abs(diagonal)) if generator else (1, _ROUNDING)
-        sums = self._matrix.sum(axis=1)
-        for row in np.flatnonzero(np.abs(sums - target) > slack)[:1]:
-            transposed = (np.abs(self._matrix.sum(axis=0) - target) <= slack).all()
-            raise ModelError(
-                f"{_name_row(row)} sums to {sums[row]:.10g}, but each row of a "
-                f"{'generator' if generator else 'transition matrix'} sums to {target}. "
-                + ("The columns do: the matrix looks transposed." if transposed else "Correct that row.")
-            )
-
     def __repr__(self) -> str:
         return f"<gpupsi.Chain with {self.size:,} states and {self._matrix.nnz:,} entries>"
 
 
-def closed_classes(matrix: Any) -> list[Array]:
-    """The closed communicating classes of a sparse matrix's graph, by their first state."""
+def closed_classes(matrix: Any) -> tuple[int, list[Array]]:
+    """The number of closed communicating classes of a sparse matrix's graph, and the first six."""
     from scipy.sparse import csgraph
 
     count, labels = csgraph.connected_components(matrix, connection="strong")
     rows, columns = matrix.nonzero()
     closed = np.ones(count, bool)
     closed[labels[rows[labels[rows] != labels[columns]]]] = False
-    states = np.flatnonzero(closed[labels])
-    states = states[np.argsort(labels[states], kind="stable")]
-    return sorted(np.split(states, np.flatnonzero(np.diff(labels[states])) + 1), key=lambda group: group[0])
-
-
-def _as_sparse(matrix: Any) -> Any:
-    from scipy import sparse
-
-    try:
-        if not sparse.issparse(matrix):
-            matrix = np.asarray(matrix)
-        if np.iscomplexobj(matrix):
-            raise TypeError("its entries are complex")
-        matrix = matrix.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"a chain needs a matrix of real numbers: {error}.") from None
-    shape = matrix.shape
-    if len(shape) != 2 or shape[0] != shape[1] or not 1 <= shape[0] <= _limits.CHAIN_STATES:
-        raise ModelError(f"the matrix must be square, with 1 to {_limits.CHAIN_STATES:,} rows, not {shape}.")
-    matrix = sparse.csr_array(matrix)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _name_row(row: int) -> str:
-    return f"row {row + 1} (state {row})"
-
-
-def _name_classes(classes: list[Array]) -> str:
-    names = ["{" + ", ".join(map(str, group[:6])) + ", ..." * (len(group) > 6) + "}" for group in classes[:6]]
-    return ", ".join(names) + ", ..." * (len(classes) > 6)
+    firsts = np.sort(np.unique(labels, return_index=True)[1][closed])
+    return len(firsts), [np.flatnonzero(labels == labels[first]) for first in firsts[:6]]

@@ -2,6 +2,7 @@
 
 import copy
 import enum
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
@@ -12,7 +13,7 @@ from gpupsi._errors import ModelError, suggestion
 
 
 class Op(enum.IntEnum):
-    """Numbered as in kernels/measures.h."""
+    """Numbered as in kernels/batch/measures.h."""
 
     NUMBER = 0
     QUEUE = 1
@@ -71,6 +72,11 @@ _CURES = {
 }
 
 
+def stack_height(code: Iterable[Instruction]) -> int:
+    """The most values that are on the stack at once."""
+    return max(itertools.accumulate(1 - op.operands for op, _ in code))
+
+
 def tidy(name: str) -> str:
     """One spelling for names that look the same, whichever system saved them."""
     return unicodedata.normalize("NFC", name).strip()
@@ -121,11 +127,8 @@ class _Parser:
         self.disjunction()
         if self.kind != "end":
             self.unexpected("an operator")
-        height = 0
-        for op, _ in self.code:
-            height += 1 - op.operands
-            if height > _limits.EXPRESSION_STACK:
-                self.fail("the expression is nested too deeply. Simplify it.")
+        if stack_height(self.code) > _limits.EXPRESSION_STACK:
+            self.fail("the expression is nested too deeply. Simplify it.")
         return tuple(self.code)
 
     def fail(self, problem: str) -> NoReturn:

@@ -12,6 +12,7 @@ from gpupsi._model import intervals
 from gpupsi._model.expression import Code, Op, Scope, parse, tidy
 
 ROUNDING = 1e-9  # how far a sum of probabilities may miss 1
+_INFINITE = ("inf", "infinity", "infinite", "unlimited", "unbounded", "∞")
 
 
 def _option(text: str) -> str:
@@ -93,6 +94,10 @@ class Field:
         if not -_limits.MAGNITUDE < cast(float, self.value) < _limits.MAGNITUDE:
             self.expected(f"a finite number below {_limits.MAGNITUDE:g}")
         return float(self.value)
+
+    def is_infinite(self) -> bool:
+        word = str(self.value).strip()
+        return word.casefold().lstrip("+") in _INFINITE and self.scope.spelling(word) is None
 
     def uses_parameters(self) -> bool:
         return isinstance(self.value, str) and any(name in self.value for name in self.scope.parameters)

@@ -1,4 +1,4 @@
-"""Interval arithmetic on expressions: the meaning that kernels/measures.h must match.
+"""Interval arithmetic on expressions: the meaning that kernels/batch/measures.h must match.
 
 Rounding to nearest is monotone, so the bounds enclose the value computed at each point of the box.
 NaN stands for "may divide by zero or overflow" and spreads to whatever depends on it.

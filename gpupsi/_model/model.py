@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, suggestion
 from gpupsi._model.expression import Code, Scope, tidy
 from gpupsi._model.fields import Field
@@ -59,9 +60,9 @@ class Model:
             "events": events,
             "measures": measures,
         }
-        plain = {key: _plain(value, key) for key, value in sections.items()}
+        given = {key: plain(value, key) for key, value in sections.items()}
         self._data = {
-            key: value for key, value in plain.items() if key == "queues" or value not in (None, [], {})
+            key: value for key, value in given.items() if key == "queues" or value not in (None, [], {})
         }
         self._parameters = read_parameters(self._data.get("parameters", {}))
         self._scope = read_scope(self._data["queues"], self._parameters)
@@ -107,7 +108,7 @@ class Model:
         return copy.deepcopy(self._data)
 
     def _parse_measures(self, measures: Any) -> dict[str, Code]:
-        fields = Field(_plain(measures, "measures"), "measures", self._scope).named()
+        fields = Field(plain(measures, "measures"), "measures", self._scope).named()
         return {name: field.code() for name, field in fields.items()}
 
     def __eq__(self, other: object) -> bool:
@@ -129,7 +130,7 @@ def override(data: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str
     fields = Field(data.get("parameters", {}), "parameters", Scope({})).named()
     values = {name: field.value for name, field in fields.items()}
     scope = Scope(dict.fromkeys(values, 0.0))
-    for name, field in Field(_plain(parameters, "parameters"), "parameters", scope).named().items():
+    for name, field in Field(plain(parameters, "parameters"), "parameters", scope).named().items():
         declared = scope.spelling(name)
         if declared is None:
             field.fail(f"the model has no such parameter. {suggestion(name, values)}")
@@ -137,19 +138,26 @@ def override(data: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str
     return {**data, "parameters": values}
 
 
-def _plain(value: Any, place: str, depth: int = 0) -> Any:
+def plain(value: Any, place: str, depth: int = 0) -> Any:
     """A private copy made of JSON's types, so that the model can be stored and cannot change."""
     if depth > _limits.EXPRESSION_DEPTH:
         raise ModelError(f"{place.partition('.')[0]}: lists or tables are nested too deeply. Flatten them.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, set | frozenset) and len(value) > 1:
+        raise ModelError(f"{place}: a set has no order, and the order decides the samples. Give a list.")
+    if hasattr(value, "to_dict") and is_listing(value):  # pandas: labels are names, unless they only count
+        is_counted = value.ndim == 1 and list(value.index) == list(range(len(value)))
+        value = (
+            list(value) if is_counted else value.to_dict() if value.ndim == 1 else value.to_numpy().tolist()
+        )
     if isinstance(value, Mapping):
         for key in value:
             if not isinstance(key, str):
                 raise ModelError(f"{place}: the key {key!r} must be text. Put it in quotes.")
-        return {key: _plain(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, place, depth + 1) for item in value]
+        return {key: plain(item, f"{place}.{key}", depth + 1) for key, item in value.items()}
+    if is_listing(value):
+        return [plain(item, place, depth + 1) for item in value]
     if isinstance(value, numbers.Real) and not isinstance(value, int):
         return float(value)
     return value

@@ -63,8 +63,7 @@ def _check_size(queues: tuple[Queue, ...], routes: tuple[Route, ...], scope: Sco
 
 def _queue(name: str, field: Field) -> Queue:
     table = field.table([], ["capacity", "rate", "service", "servers", "abandon", "yields_to"])
-    unbounded = "capacity" in table and str(table["capacity"].value).lower().startswith(("inf", "unl", "unb"))
-    if "capacity" not in table or unbounded:
+    if "capacity" not in table or table["capacity"].is_infinite():
         field.fail(
             "a queue needs a finite 'capacity', which counts the customers in service too. "
             "For an unbounded queue, give one that is almost never reached."
@@ -76,7 +75,11 @@ def _queue(name: str, field: Field) -> Queue:
         if key in table and not served:
             table[key].fail("this queue has no service. Give it a 'rate' or a 'service', or remove the key.")
     servers = table["servers"].integer(1, _limits.CAPACITY) if "servers" in table else int(served)
-    if servers > 1 and "service" in table:
+    rate = table["rate"].rate() if "rate" in table else None
+    service = read_service(table["service"]) if "service" in table else None
+    if isinstance(service, float):
+        rate, service = service, None
+    if servers > 1 and service is not None:
         table["servers"].fail(
             "several phase-type servers at one queue are not supported. "
             "Use one server, or an exponential 'rate', or one queue for each server."
@@ -88,8 +91,8 @@ def _queue(name: str, field: Field) -> Queue:
         name=name,
         capacity=table["capacity"].integer(0, _limits.CAPACITY),
         servers=servers,
-        rate=table["rate"].rate() if "rate" in table else None,
-        service=read_service(table["service"]) if "service" in table else None,
+        rate=rate,
+        service=service,
         abandon=table["abandon"].rate() if "abandon" in table else None,
         yields_to=yields_to,
     )

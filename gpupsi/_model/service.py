@@ -8,6 +8,7 @@ from gpupsi._model.fields import ROUNDING, Field
 from gpupsi._model.network import PhaseType
 
 _KEYS = {
+    "exponential": ("mean", "rate"),
     "erlang": ("phases", "mean"),
     "hyperexponential": ("probabilities", "rates"),
     "coxian": ("rates", "proceed"),
@@ -16,9 +17,15 @@ _KEYS = {
 }
 
 
-def read_service(field: Field) -> PhaseType:
+def read_service(field: Field) -> PhaseType | float:
+    """An exponential law comes as its rate."""
     every_key = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
     kind = field.table(["kind"], every_key)["kind"].choice(*_KEYS)
+    if kind == "exponential":
+        table = field.table(["kind"], _KEYS[kind])
+        if len(table) != 2:
+            field.fail("give either 'mean' or 'rate'.")
+        return table["rate"].rate() if "rate" in table else 1 / table["mean"].positive()
     table = field.table(["kind", *_KEYS[kind]])
     if kind == "erlang":
         phases = table["phases"].integer(1, _limits.PHASES)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from gpupsi._model.network import Delivery, Network
+from gpupsi._model.network import Delivery, Network, Route
 
 
 class _Move(NamedTuple):
@@ -110,3 +110,31 @@ def is_feed_forward(network: Network) -> bool:
 def names(network: Network, queues: Iterable[int]) -> str:
     shown = [repr(network.queues[index].name) for index in sorted(queues)]
     return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+
+
+def state_name(network: Network, counts: Iterable[int]) -> str:
+    shown = [f"{queue.name} = {count}" for queue, count in zip(network.queues, counts, strict=False)]
+    return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
+
+
+def drains(network: Network) -> bool:
+    """Whether service alone can empty the network from any state, so that it has one closed class."""
+    empties: set[int] = {index for index, queue in enumerate(network.queues) if not queue.capacity}
+    routes = [r for r in network.routes if r.probability and network.queues[r.source].rate != 0]
+    waiting: dict[int, list[Route]] = {}
+    while routes:
+        route = routes.pop()
+        needs = {
+            *(() if route.delivery.negative else route.delivery.to),
+            *network.queues[route.source].yields_to,
+        }
+        if route.delivery.block and any(
+            network.capacities[q] < route.delivery.batch for q in route.delivery.to
+        ):
+            continue
+        if missing := needs - empties:
+            waiting.setdefault(min(missing), []).append(route)
+        else:
+            empties.add(route.source)
+            routes += waiting.pop(route.source, [])
+    return len(empties) == len(network.queues)

@@ -10,14 +10,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
 from gpupsi._model.expression import tidy
-from gpupsi._model.text import read_text
+from gpupsi._model.formats.text import read_text
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import csv_text
 from gpupsi._results.layout import IDLE, Arrays, Layout
 from gpupsi._runs.atomic import replacing
-from gpupsi._runs.options import check_memory
 from gpupsi._runs.provenance import check_format
 from gpupsi._types import Array
 

@@ -4,13 +4,17 @@ import csv
 import html
 import io
 import math
+import os
+import shutil
+import sys
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpupsi._errors import import_extra
 
-_MOST_ROWS = 200  # that are shown; CSV and pandas get them all
+MOST_ROWS = 200  # that are shown; CSV and pandas get them all
 
 
 class Table(NamedTuple):
@@ -18,22 +22,38 @@ class Table(NamedTuple):
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
+    keys: int = 1  # the columns that name a row
 
     def _cells(self) -> list[list[str]]:
-        more = [["..."] * len(self.columns)] if len(self.rows) > _MOST_ROWS else []
-        return [list(self.columns), *([show(cell) for cell in row] for row in self.rows[:_MOST_ROWS]), *more]
+        more = [["..."] * len(self.columns)] if len(self.rows) > MOST_ROWS else []
+        return [list(self.columns), *([show(cell) for cell in row] for row in self.rows[:MOST_ROWS]), *more]
 
     def text(self) -> str:
-        cells = self._cells()
+        """Columns that do not fit the terminal go in further blocks below, beside the keys again."""
+        cells, room = self._cells(), shutil.get_terminal_size().columns
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         is_text = [isinstance(cell, str) for cell in (self.rows[0] if self.rows else self.columns)]
-        lines = [
-            "  ".join(
-                c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, is_text, strict=True)
-            ).rstrip()
-            for row in cells
-        ]
-        return "\n".join([self.title, *lines, *self.notes])
+        keys = self.keys if sum(widths[: self.keys]) + 2 * self.keys <= room // 2 else 1
+        rest = sum(widths[1:]) + 2 * len(widths[1:])
+        widths[0] = min(widths[0], max(room - rest, room // 3))
+        blocks = [list(range(keys))]
+        for column in range(keys, len(widths)):
+            if len(blocks[-1]) > keys and sum(widths[k] + 2 for k in blocks[-1]) + widths[column] > room:
+                blocks.append(list(range(keys)))
+            blocks[-1].append(column)
+
+        def lines(row: list[str], block: list[int]) -> list[str]:
+            alone = textwrap.wrap(row[0], room) if len(row[0]) > widths[0] else []  # a long name gets a line
+            row = ["", *row[1:]] if alone else row
+            return [
+                *alone,
+                "  ".join(
+                    (str.ljust if is_text[k] else str.rjust)(row[k], widths[k]) for k in block
+                ).rstrip(),
+            ]
+
+        body = "\n\n".join("\n".join(line for row in cells for line in lines(row, block)) for block in blocks)
+        return "\n".join([prose(self.title), body, *map(prose, self.notes)])
 
     def html(self) -> str:
         head, *body = self._cells()
@@ -47,6 +67,13 @@ class Table(NamedTuple):
 
     def csv(self) -> str:
         return csv_text([self.columns, *self.rows])
+
+
+def prose(text: str) -> str:
+    """Broken between words on a terminal. A pipe gets whole lines, which can be searched."""
+    if "COLUMNS" not in os.environ and not (sys.stdout is not None and sys.stdout.isatty()):
+        return text
+    return textwrap.fill(text, shutil.get_terminal_size().columns, break_on_hyphens=False)
 
 
 def csv_text(rows: Sequence[Sequence[Any]]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupsi._errors import GpupsiError, suggestion
 from gpupsi._model.chain import Chain
+from gpupsi._model.matrices import label_text
 from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.confidence import Estimate
@@ -38,7 +39,8 @@ class Estimates(Result, Mapping[str, Estimate]):
     """A mapping from each measure's name to its `Estimate`.
 
     In a report the names are ``"<queue>.<quantity>"``, for the quantities ``mean``, ``utilisation``,
-    ``empty``, ``full``, ``throughput``, ``loss_rate`` and ``time``.
+    ``empty``, ``full``, ``throughput``, ``loss_rate`` and ``time``. For a chain without measures they
+    are ``"state == 0"`` and so on, and a state's label finds its estimate too.
 
     Attributes
     ----------
@@ -70,7 +72,15 @@ class Estimates(Result, Mapping[str, Estimate]):
     notes: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Estimate:
+        if name not in self._measures and label_text(name) in (states := self._states()):
+            name = f"state == {states.index(label_text(name))}"
         return look_up(self._measures, name, "measure")
+
+    def _states(self) -> list[str]:
+        """The names of a chain's states, if the measures are their probabilities."""
+        if not isinstance(self.model, Chain) or list(self) != [f"state == {k}" for k in range(len(self))]:
+            return []
+        return self.model._names() if len(self) == self.model.size else []
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._measures)
@@ -85,8 +95,12 @@ class Estimates(Result, Mapping[str, Estimate]):
 
     def _data(self) -> Table:
         title = f"{self.samples:,} samples, seed {self.seed}, {percent(self.confidence)} intervals"
-        rows = [(name, e.value, e.low, e.high) for name, e in self.items()]
-        return Table(title, ["measure", "value", "low", "high"], rows, self._remarks())
+        rows: list[tuple[Any, ...]] = [(name, e.value, e.low, e.high) for name, e in self.items()]
+        table = Table(title, ["measure", "value", "low", "high"], rows, self._remarks())
+        if getattr(self.model, "labels", None) is None or not (states := self._states()):
+            return table
+        rows = [(*row, state) for row, state in zip(table.rows, states, strict=True)]
+        return table._replace(columns=[*table.columns, "label"], rows=rows)
 
     def _table(self) -> Table:
         table = self._data()
@@ -118,6 +132,10 @@ class Estimates(Result, Mapping[str, Estimate]):
             return plots.distributions(
                 {name: (np.arange(len(p)), p) for name, p in self.distributions.items()}
             )
+        if states := self._states():
+            values, lows, highs = np.array([(e.value, e.low, e.high) for e in self.values()]).T
+            title = f"estimates and {percent(self.confidence)} intervals"
+            return plots.states(states, values, np.array([values - lows, highs - values]), title)
         return plots.intervals(self, percent(self.confidence))
 
 
@@ -158,7 +176,7 @@ class Sweep(Result):
         rows = [(*point.values(), *row) for point, estimates in self for row in estimates._data().rows]
         notes = [f"At {_name(point)}: {note}" for point, estimates in self for note in estimates._remarks()]
         title = f"{len(self)} points, seed {first.seed}, {percent(first.confidence)} intervals"
-        return Table(title, [*self.points[0], *first._data().columns], rows, notes)
+        return Table(title, [*self.points[0], *first._data().columns], rows, notes, len(self.points[0]) + 1)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""

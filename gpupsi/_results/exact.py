@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._model.chain import Chain
+from gpupsi._model.model import Model
 from gpupsi._results import plots
-from gpupsi._results.display import Result, Table
+from gpupsi._results.display import MOST_ROWS, Result, Table, finite
 from gpupsi._results.estimates import look_up, marginals
+from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
 
 
@@ -24,12 +27,22 @@ class Solution(Result, Mapping[str, float]):
         Every combination of counts, one in each row, the last queue changing fastest.
     probabilities : ndarray
         The probability of each row, over all phases.
+    model : Model or Chain
+    error : float
+        0 after elimination. After iterating, a proved bound on the sum of the probabilities' errors.
     """
 
     _measures: dict[str, float]
     queues: tuple[str, ...]
     counts: Array
     probabilities: Array
+    model: Model | Chain
+    error: float = 0.0
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """A chain's labels, one for each probability, if it has some."""
+        return self.model.labels if isinstance(self.model, Chain) else None
 
     def __getitem__(self, name: str) -> float:
         return look_up(self._measures, name, "measure")
@@ -45,13 +58,33 @@ class Solution(Result, Mapping[str, float]):
         column = look_up({name: k for k, name in enumerate(self.queues)}, queue, "queue")
         return np.bincount(self.counts[:, column], self.probabilities)
 
+    def _rows(self, most: int | None) -> Table:
+        title = f"{'iterative' if self.error else 'exact'} solution over {len(self.counts):,} states"
+        notes = [f"The probabilities' errors add up to at most {self.error:.1e}: smaller ones are not known."]
+        notes = notes if self.error else []
+        if self._measures or not isinstance(self.model, Chain):
+            return Table(title, ["measure", "value"], list(self.items()), notes)
+        states = range(self.model.size) if self.labels is None else self.labels
+        rows = list(zip(states, self.probabilities[:most].tolist(), strict=False))
+        return Table(title, ["state", "probability"], rows, notes)
+
     def _table(self) -> Table:
-        return Table(
-            f"exact solution over {len(self.counts):,} states", ["measure", "value"], list(self.items())
-        )
+        return self._rows(MOST_ROWS + 1)
+
+    def _data(self) -> Table:
+        return self._rows(None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as JSON data, with the model and the versions; for a chain, the probabilities."""
+        data = {"states": len(self.counts), "error": self.error, "measures": finite(self._measures)}
+        if isinstance(self.model, Chain):
+            data["probabilities"] = self.probabilities.tolist()
+        return data | provenance(self.model, None)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of each queue's marginal distribution."""
+        """Return a matplotlib figure of each queue's marginal distribution, or of a chain's states."""
+        if isinstance(self.model, Chain):
+            return plots.states(self.model._names(), self.probabilities, title="steady state")
         return plots.distributions(marginals(self.queues, self.counts, self.probabilities))
 
 

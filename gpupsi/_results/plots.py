@@ -10,7 +10,8 @@ from gpupsi._errors import import_extra
 from gpupsi._results.confidence import Estimate
 from gpupsi._types import Array
 
-MOST_PANELS = 16
+MOST_PANELS = 16  # more would be too small to read
+MOST_BARS = 60  # each has a label
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9661f", "#8a8a8a"
 
 
@@ -34,6 +35,7 @@ def panels(
     for panel, title in zip(axes, shown, strict=True):
         panel.set_title(literal(title), fontsize="medium")
         panel.spines[["top", "right"]].set_visible(False)
+        panel.locator_params(axis="x", nbins=int(1.3 * size[0] * scale))  # long numbers would overlap
     if len(shown) < len(titles):
         figure.suptitle(f"the first {len(shown)} of {len(titles)}", fontsize="medium")
     return figure, axes
@@ -49,6 +51,20 @@ def distributions(shares: Mapping[str, tuple[Array, Array]], label: str = "custo
         else:
             panel.vlines(values, 0, chances, color=BLUE)
         panel.set(xlabel=label, ylabel="probability", ylim=(0, None))
+    return figure
+
+
+def states(names: Sequence[str], chances: Array, errors: Any = None, title: str = "") -> Any:
+    """A chain's states have no order or distance, so each gets a named bar. Of many, the likeliest do."""
+    shown = np.sort(np.argsort(-chances, kind="stable")[:MOST_BARS])
+    if len(shown) < len(names):
+        title += f": the {len(shown)} likeliest of {len(names):,} states"
+    figure, (panel,) = panels([title], size=(6, 1.2 + 0.2 * len(shown)))
+    panel.barh(
+        range(len(shown)), chances[shown], xerr=None if errors is None else errors[:, shown], color=BLUE
+    )
+    panel.set_yticks(range(len(shown)), [literal(names[k][:40]) for k in shown])
+    panel.set(xlabel="probability", ylabel="state", ylim=(len(shown) - 0.4, -0.6))
     return figure
 
 

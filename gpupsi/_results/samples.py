@@ -151,24 +151,37 @@ class ChainSamples(_Drawn):
         """The reward of each sample, if a reward vector was given."""
         return self._arrays["rewards"][:, 0] if "rewards" in self._arrays else None
 
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """The label of each state of the chain, as text, if it has some. `states` are places in this."""
+        labels = self._header["chain"].get("labels")
+        return None if labels is None else tuple(labels)
+
+    def _table(self) -> Table:
+        table, labels = super()._table(), self.labels
+        if labels is None or self.states is None:
+            return table
+        return table._replace(
+            columns=[*table.columns, "label"], rows=[(*row, labels[row[1]]) for row in table.rows]
+        )
+
+    def to_pandas(self) -> Any:
+        """Return a ``pandas.DataFrame``, indexed by sample, with each state's label if there are any."""
+        frame = super().to_pandas()
+        if self.labels is not None and self.states is not None:
+            frame["label"] = import_extra("pandas", "pandas").Categorical.from_codes(self.states, self.labels)
+        return frame
+
     def plot(self) -> Any:
         """Return a matplotlib figure of the distribution of the states or the rewards."""
-        ((name, values),) = self._arrays.items()
-        return plots.distributions(marginals([f"{len(self):,} samples"], values), name.removesuffix("s"))
+        title, size = f"{len(self):,} samples", self._header["chain"]["size"]
+        if self.states is None:
+            return plots.distributions(marginals([title], self._arrays["rewards"]), "reward")
+        names = self.labels or [str(state) for state in range(size)]
+        return plots.states(names, np.bincount(self.states, minlength=size) / len(self), title=title)
 
 
-def read_samples(path: PathLike) -> Any:
-    """Read samples that gpupsi stored.
-
-    Parameters
-    ----------
-    path : str or path
-        A ``.npz``, ``.parquet`` or ``.csv`` file. A CSV file needs the ``.csv.json`` written beside it.
-
-    Returns
-    -------
-    Samples or ChainSamples
-    """
+def stored(path: PathLike) -> Samples | ChainSamples:
     header, arrays = storage.read(path)
     return (
         Samples(header, arrays, Model(**header["model"]))

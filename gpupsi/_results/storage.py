@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError, import_extra
 from gpupsi._results import csv_files
 from gpupsi._results import layout as layouts
 from gpupsi._results.layout import IDLE, Arrays, Layout
 from gpupsi._runs.atomic import replacing
-from gpupsi._runs.options import check_memory
 from gpupsi._runs.provenance import check_format
 from gpupsi._types import PathLike
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._checks import within
 from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.confidence import Estimate, mean_of
 from gpupsi._results.display import Result, Table, finite
 from gpupsi._results.estimates import percent
-from gpupsi._runs.options import within
 from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
 

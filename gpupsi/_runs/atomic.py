@@ -36,7 +36,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         temporary = target.with_name(f".{target.name}.{os.urandom(4).hex()}.partial")
         try:
             with temporary.open("xb") as file:
-                _claim(file)
+                is_claimed(file)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -56,20 +56,23 @@ def check_writable(path: PathLike) -> None:
         raise _Proven
 
 
-def _claim(file: BinaryIO) -> bool:
-    """Take a lock that ends with the process. False if it is held, or if there are no locks here."""
+def is_claimed(file: BinaryIO) -> bool | None:
+    """Whether another holds the file's lock; None if there are no locks here. If not, it is taken until
+    the file is closed or the process ends."""
     try:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
     except (ImportError, OSError):
-        return False
-    return True
+        return None
+    return False
 
 
 def _remove_abandoned(target: Path) -> None:
     """What killed runs left behind may be as large as the result."""
     for path in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
         with contextlib.suppress(OSError), path.open("rb") as file:
-            if path.stat().st_size and _claim(file):
+            if path.stat().st_size and is_claimed(file) is False:
                 path.unlink()

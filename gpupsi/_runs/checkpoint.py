@@ -9,38 +9,55 @@ from pathlib import Path
 from typing import Any
 
 from gpupsi import _version
-from gpupsi._errors import GpupsiError
+from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
-from gpupsi._runs.atomic import replacing, writing
-from gpupsi._runs.options import seed_or_fresh
-from gpupsi._runs.provenance import check_format, describe, provenance
-from gpupsi._types import PathLike
+from gpupsi._runs.atomic import is_claimed, replacing, writing
+from gpupsi._runs.options import Options, seed_or_fresh
+from gpupsi._runs.provenance import check_format, provenance
 
-_SAVE_SECONDS = 2.0
+_SAVE_SECONDS = 2.0  # little to lose, and a save takes milliseconds
 
 
 class Checkpoint:
-    """`state` is JSON data for the caller to fill. Without a folder, nothing is stored."""
+    """`state` is JSON data for the caller to fill. Without a folder, nothing is stored.
+
+    A folder is locked until `close`, as two runs would mix their progress.
+    """
 
     def __init__(
-        self, folder: PathLike | None, model: Model | Chain, seed: int | None, task: dict[str, Any]
+        self,
+        options: Options,
+        model: Model | Chain,
+        task: dict[str, Any],
+        meaning: Callable[[Model], object] = lambda _: None,
     ) -> None:
-        """`task` holds whatever else decides the result. Without a seed, a stored one is taken."""
-        self.folder = None if folder is None else Path(folder)
-        self.seed, self.state = seed_or_fresh(seed), dict[str, Any]()
-        self._due = 0.0
+        """`task` holds whatever else decides the result, and `meaning` gives what the task makes of a
+        network, such as its measures' code in order. Without a seed, a stored one is taken."""
+        self.folder = None if options.checkpoint is None else Path(options.checkpoint)
+        self.seed, self.state = seed_or_fresh(options.seed), dict[str, Any]()
+        self._due, self._held = 0.0, contextlib.ExitStack()
         if self.folder is None:
             return
         self._file, task = self.folder / "state.json", json.loads(json.dumps(task))
-        if self._file.exists():
-            stored = self._read()
-            self.seed, self.state = stored["seed"] if seed is None else self.seed, stored["state"]
-            self._compare(stored, model, task)
-        self._header = {**provenance(model, self.seed), "task": task}
-        with writing(self.folder):
-            self.folder.mkdir(exist_ok=True)
-        self.save()
+        with contextlib.ExitStack() as held:
+            with writing(self.folder):
+                self.folder.mkdir(exist_ok=True)
+                if is_claimed(held.enter_context((self.folder / "lock").open("ab"))):
+                    raise GpupsiError(
+                        f"{self.folder}: another run is using this checkpoint. Wait for it, or name another "
+                        "folder."
+                    )
+            if self._file.exists():
+                stored = self._read()
+                self.seed, self.state = stored["seed"] if options.seed is None else self.seed, stored["state"]
+                self._compare(stored, model, task, meaning)
+            self._header = {**provenance(model, self.seed), "task": task}
+            self.save()
+            self._held = held.pop_all()
+
+    def close(self) -> None:
+        self._held.close()
 
     def _read(self) -> dict[str, Any]:
         try:
@@ -57,20 +74,33 @@ class Checkpoint:
             f"{self.folder}: this checkpoint is damaged, or is not one ({error}). Name another folder."
         )
 
-    def _compare(self, stored: dict[str, Any], model: Model | Chain, task: dict[str, Any]) -> None:
-        if isinstance(model, Model):
-            same = "model" in stored and Model(**stored["model"]) == model
-        else:
-            same = stored.get("chain") == describe(model)["chain"]
+    def _compare(
+        self,
+        stored: dict[str, Any],
+        model: Model | Chain,
+        task: dict[str, Any],
+        meaning: Callable[[Model], object],
+    ) -> None:
         pairs = {
             "event stream": (stored["stream"], _version.STREAM_VERSION),
             "seed": (stored["seed"], self.seed),
-            **{key: (stored["task"].get(key), value) for key, value in task.items()},
+            # An earlier release's task may lack a key. It did not depend on it, or cannot tell any more.
+            **{key: (stored["task"].get(key, value), value) for key, value in task.items()},
         }
         differences = [f"{key} ({old}, not {new})" for key, (old, new) in pairs.items() if old != new]
+        if isinstance(model, Chain):
+            same = stored.get("chain", {}).get("sha256") == model._digest()
+        elif (
+            same := "model" in stored and (earlier := Model(**stored["model"])) == model
+        ) and not differences:
+            try:
+                same = meaning(earlier) == meaning(model)
+            except ModelError:
+                same = False
         if differences or not same:
+            other = differences[0] if same else "model, or has its measures in another order"
             raise GpupsiError(
-                f"{self.folder}: this checkpoint is of another {differences[0] if same else 'model'}. "
+                f"{self.folder}: this checkpoint is of another {other}. "
                 "Repeat the original run to resume it, or name another folder."
             )
 

@@ -8,25 +8,29 @@ from typing import Any
 
 from gpupsi import _version
 from gpupsi._backends.base import Stop
-from gpupsi._backends.places import choose_places
+from gpupsi._backends.processors import choose_processors
 from gpupsi._errors import BackendError, import_extra, notice
 from gpupsi._runs.job import Done, Job, Pool, Worker
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # a scheduler that is up answers far sooner
 _local = threading.local()
 _jobs: dict[str, tuple[Job[Any], Stop]] = {}  # on a worker: the latest few, shared by its threads
 _jobs_lock = threading.Lock()
 
 
+def _release() -> str:
+    """Worded to read well in the refusal of release 1.0.0, which takes it for a stream's version."""
+    return f"{_version.STREAM_VERSION} of gpupsi {_version.__version__}"
+
+
 def run_range(
-    stream_version: int, token: str, payload: list[bytes], backend: str, first: int, count: int
+    release: object, token: str, payload: list[bytes], backend: str, first: int, count: int
 ) -> Done[Any]:
     """The task. Its name and signature stay, so that workers of any release can refuse politely."""
-    if stream_version != _version.STREAM_VERSION:
+    if release != _release():
         raise BackendError(
-            f"a worker has gpupsi {_version.__version__}, with event stream {_version.STREAM_VERSION}, but "
-            f"this run uses stream {stream_version}, so their samples differ. Install one release of gpupsi "
-            "everywhere."
+            f"a worker has event stream {_release()}, but this run uses stream {release}. "
+            "Install one release of gpupsi everywhere."
         )
     with _jobs_lock:
         if token not in _jobs:
@@ -35,7 +39,7 @@ def run_range(
                 del _jobs[next(iter(_jobs))]
         job, stop = _jobs[token]
     if getattr(_local, "token", None) != token:
-        _local.worker = job.worker(choose_places(backend, 1, None, job.cpu_only)[0], stop)
+        _local.worker = job.worker(choose_processors(backend, 1, None, job.cpu_only)[0], stop)
         _local.token = token
     worker: Worker[Any] = _local.worker
     return worker.run(first, count)
@@ -85,7 +89,7 @@ class Cluster(Pool):
         return max(self._slots, 1)
 
     def submit(self, first: int, count: int) -> Any:
-        arguments = _version.STREAM_VERSION, self._token, self._payload, self._backend, first, count
+        arguments = _release(), self._token, self._payload, self._backend, first, count
         # Results are used in order, so the earliest range goes first, also when it has to be run again.
         future = self._client.submit(run_range, *arguments, pure=False, priority=-first)
         self._futures = [*(other for other in self._futures if not other.done()), future]

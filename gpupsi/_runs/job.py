@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from gpupsi._backends.base import Stop
-from gpupsi._backends.places import Place
+from gpupsi._backends.processors import Processor
 from gpupsi._errors import BackendError
 
 Part = TypeVar("Part")
@@ -56,7 +56,7 @@ class Job(ABC, Generic[Part]):
     most: int = 2**62  # indices whose parts may be held at once
 
     @abstractmethod
-    def worker(self, place: Place, stop: Stop) -> Worker[Part]: ...
+    def worker(self, processor: Processor, stop: Stop) -> Worker[Part]: ...
 
 
 class Pool(ABC):
@@ -71,6 +71,10 @@ class Pool(ABC):
     @abstractmethod
     def submit(self, first: int, count: int) -> Any:
         """A future of the range's Done."""
+
+    def horizon(self) -> int:
+        """Of the latest round, where that can be seen."""
+        return 0
 
     @abstractmethod
     def close(self) -> None:

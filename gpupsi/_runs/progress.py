@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-_QUIET_SECONDS = 1.0
+_QUIET_SECONDS = 1.0  # shorter work needs no bar, and is spared the import
 
 
 class Progress:
@@ -14,10 +14,12 @@ class Progress:
         self._due = time.monotonic() + _QUIET_SECONDS
         self._bar: Any = None
 
-    def advance(self, count: int = 0) -> None:
+    def advance(self, count: int = 0, horizon: int = 0) -> None:
+        """While nothing is finished, the horizon reached shows that the work goes on."""
+        label = self._label + f", horizon {horizon:,}" * (horizon > 0 and not count)
         self._done += count
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=self._done)
+            self._bar.update(self._bar.task_ids[0], completed=self._done, description=label)
         elif self._wanted and time.monotonic() > self._due:
             from rich import console, progress
 
@@ -26,7 +28,7 @@ class Progress:
             self._bar = progress.Progress(
                 *columns, console=screen, transient=screen.is_terminal, redirect_stdout=False
             )
-            self._bar.add_task(self._label, total=self._total, completed=self._done)
+            self._bar.add_task(label, total=self._total, completed=self._done)
             self._bar.start()
 
     def close(self) -> None:

@@ -10,14 +10,13 @@ from gpupsi._model.model import Model
 
 def describe(model: Model | Chain) -> dict[str, Any]:
     """A matrix may be huge, so it is known by its digest."""
-    return (
-        {"model": model.to_dict()}
-        if isinstance(model, Model)
-        else {"chain": {"size": model.size, "sha256": model._digest()}}
-    )
+    if isinstance(model, Model):
+        return {"model": model.to_dict()}
+    labels = {} if model.labels is None else {"labels": model._names()}
+    return {"chain": {"size": model.size, "sha256": model._digest(), **labels}}
 
 
-def provenance(model: Model | Chain, seed: int) -> dict[str, Any]:
+def provenance(model: Model | Chain, seed: int | None) -> dict[str, Any]:
     versions = {
         "format": _version.FORMAT_VERSION,
         "stream": _version.STREAM_VERSION,

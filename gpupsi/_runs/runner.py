@@ -9,14 +9,14 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, Generic, Self
 
-from gpupsi._backends.places import choose_places
+from gpupsi._backends.processors import choose_processors
 from gpupsi._runs.cluster import Cluster
 from gpupsi._runs.job import Done, Job, Part, Pool
 from gpupsi._runs.options import Options
 from gpupsi._runs.progress import Progress
 from gpupsi._runs.threads import Threads, wait
 
-_TASK_SECONDS = 1.0
+_TASK_SECONDS = 1.0  # long beside a task's overhead, and short enough for progress and checkpoints
 
 
 class Runner(Generic[Part]):
@@ -25,7 +25,7 @@ class Runner(Generic[Part]):
         self._pool: Pool
         if options.client is None:
             self._pool = Threads(
-                job, choose_places(options.backend, options.threads, options.device, job.cpu_only)
+                job, choose_processors(options.backend, options.threads, options.device, job.cpu_only)
             )
         else:
             self._pool = Cluster(job, options.client, options.backend)
@@ -42,14 +42,20 @@ class Runner(Generic[Part]):
         """Each part with its number of indices, leaving out the first `done` indices."""
         first, flying = indices.start + done, deque[Any]()
         with contextlib.closing(Progress(self._options.progress, label, len(indices), done)) as progress:
+
+            def tick() -> None:
+                progress.advance(horizon=self._pool.horizon())
+                if self._options.patience:
+                    self._options.patience.spend()
+
             if not self._size and first < indices.stop:
-                self._learn(wait(self._pool.submit(first, 0), progress.advance))
+                self._learn(wait(self._pool.submit(first, 0), tick))
             while first < indices.stop or flying:
                 while first < indices.stop and len(flying) < self._pool.depth * self._pool.slots():
                     count = self._next_size(indices.stop - first, len(indices))
                     flying.append(self._pool.submit(first, count))
                     first += count
-                result = wait(flying.popleft(), progress.advance)
+                result = wait(flying.popleft(), tick)
                 self._learn(result)
                 for count, part in result.parts:
                     progress.advance(count)

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from gpupsi._backends.base import Stop
-from gpupsi._backends.places import Place
+from gpupsi._backends.processors import Processor
 from gpupsi._runs.job import Done, Job, Pool, Worker
 
 Result = TypeVar("Result")
@@ -16,13 +16,13 @@ Result = TypeVar("Result")
 class Threads(Pool):
     """Even a single worker gets its own thread, which leaves the caller free to answer Ctrl-C."""
 
-    def __init__(self, job: Job[Any], places: list[Place]) -> None:
-        self._job, self._slots, self._stop = job, len(places), Stop()
-        self._executor = ThreadPoolExecutor(len(places), "gpupsi")
-        self._places: queue.SimpleQueue[Place] = queue.SimpleQueue()
+    def __init__(self, job: Job[Any], processors: list[Processor]) -> None:
+        self._job, self._slots, self._stop = job, len(processors), Stop()
+        self._executor = ThreadPoolExecutor(len(processors), "gpupsi")
+        self._processors: queue.SimpleQueue[Processor] = queue.SimpleQueue()
         self._local = threading.local()
-        for place in places:
-            self._places.put(place)
+        for processor in processors:
+            self._processors.put(processor)
 
     def slots(self) -> int:
         return self._slots
@@ -31,12 +31,15 @@ class Threads(Pool):
         return self._executor.submit(self._run, first, count)
 
     def _run(self, first: int, count: int) -> Done[Any]:
-        if not hasattr(self._local, "place"):
-            self._local.place = self._places.get()
+        if not hasattr(self._local, "processor"):
+            self._local.processor = self._processors.get()
         if not hasattr(self._local, "worker"):
-            self._local.worker = self._job.worker(self._local.place, self._stop)
+            self._local.worker = self._job.worker(self._local.processor, self._stop)
         worker: Worker[Any] = self._local.worker
         return worker.run(first, count)
+
+    def horizon(self) -> int:
+        return self._stop.horizon
 
     def close(self) -> None:
         self._stop.set()

@@ -1,6 +1,7 @@
 """The calls of CuPy that gpupsi makes, but strict: what would go silently wrong on a device fails here."""
 
 import ctypes
+import re
 import sys
 import threading
 import weakref
@@ -99,6 +100,7 @@ def build(machine):
         shape = property(lambda self: self._data.shape)
         dtype = property(lambda self: self._data.dtype)
         size = property(lambda self: self._data.size)
+        flags = property(lambda self: self._data.flags)
 
         def __getitem__(self, key):
             keys = key if isinstance(key, tuple) else (key,)
@@ -121,6 +123,9 @@ def build(machine):
         def __init__(self, source, name):
             self._library, self._name, self._limits = host.library(source), name, {}
             self._parameters = host.signatures(source)[name]
+            self._names = re.findall(
+                r"(\w+)\s*[,)]", re.search(rf"(?:KERNEL|void) {name}(\([^)]*\))", source)[1]
+            )
 
         @property
         def max_dynamic_shared_size_bytes(self):
@@ -167,9 +172,10 @@ def build(machine):
                 "shared": shared_mem,
                 "device": here(),
             }
-            machine.launches.append(
-                SimpleNamespace(**launch, scalars=[x.item() for x in args if isinstance(x, np.generic)])
-            )
+            scalars = {
+                name: x.item() for name, x in zip(self._names, args, strict=True) if isinstance(x, np.generic)
+            }
+            machine.launches.append(SimpleNamespace(**launch, scalars=scalars))
             entry = getattr(self._library, f"enter_{self._name}")
             fault = self._library.run_grid(
                 entry, (ctypes.c_uint64 * len(words))(*words), blocks, threads, shared_mem

@@ -58,7 +58,7 @@ def _built(name, text, *flags):
         f"-I{HERE}",
         *flags,
     ]
-    flags += ["-fsanitize=address", "-g1"] if SANITIZE else []
+    flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g1"] if SANITIZE else []
     key = hashlib.sha256(repr([text, flags, (HERE / "shim.h").read_text()]).encode()).hexdigest()[:32]
     path = cache_folder() / "standin" / f"{key}-{name}"
     if not path.exists():

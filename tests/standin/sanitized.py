@@ -1,4 +1,4 @@
-"""Every CUDA kernel once, for a process with the address sanitizer loaded."""
+"""Every CUDA and CPU kernel once, for a process with the sanitizers loaded."""
 
 import sys
 
@@ -9,6 +9,8 @@ from tests.helpers import EVERYTHING, draw, rows
 from tests.standin import cupy as standin
 
 cupy = sys.modules["cupy"] = standin.build(standin.Machine())
+# As deep as an expression may be; binning by it as a second level takes one place more.
+DEEP = "d + 0 * (" * 31 + "d * 1" + ")" * 31
 
 
 def results(backend):
@@ -17,14 +19,18 @@ def results(backend):
     ensemble = {"level": "a + d", "particles": 3, "steps": 3, "rounds": 9, "replicates": 3}
     return [
         (samples.get() if backend == "cuda" else samples).tolist(),
-        rows(draw(EVERYTHING, 37, backend=backend, loop="global" if backend == "cuda" else None)).tolist(),
+        rows(draw(EVERYTHING, 37, backend=backend, loop="global" if backend == "cuda" else "table")).tolist(),
         dict(gpupsi.estimate(EVERYTHING, 70, window=3, **keywords)),
         gpupsi.coupling_times(EVERYTHING, 9, direction="forward", **keywords).times.tolist(),
         gpupsi.rare_event(EVERYTHING, "a + d > 3", **ensemble, **keywords).replicates.tolist(),
+        gpupsi.rare_event(EVERYTHING, "a > 2", **ensemble | {"level": ["a", DEEP]}, **keywords).value,
     ]
 
 
 assert results("cuda") == results("cpu")
+assert rows(draw(EVERYTHING, 9, split=10**4)).tolist() == rows(draw(EVERYTHING, 9)).tolist()
+assert gpupsi.simulate(EVERYTHING, events=99).counts.any()
+assert gpupsi.sample(gpupsi.Chain([[0, 1], [0, 1]]), 9).states.all()
 print("all agree", flush=True)
 overrun = 'extern "C" __global__ void overrun(double* out) { out[threadIdx.x] = 1; }'
 cupy.RawModule(code=overrun).get_function("overrun")((1,), (201,), (cupy.zeros((200,), np.float64),))

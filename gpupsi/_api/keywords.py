@@ -1,0 +1,67 @@
+"""Which options each call takes. Their defaults, checks and docs are with the fields that declare them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+from gpupsi._backends.processors import Device
+from gpupsi._types import PathLike
+
+
+class Seeded(TypedDict, total=False):
+    seed: int | None
+
+
+class SimulateKeywords(Seeded, total=False):
+    backend: str
+
+
+class Running(SimulateKeywords, total=False):
+    threads: int | None
+    device: Device
+    client: Any
+    progress: bool | None
+    phase_bounds: str
+    max_horizon: int | None
+
+
+class TimesKeywords(Running, total=False):
+    start: int
+    confidence: float
+
+
+class BatchKeywords(Running, total=False):
+    start: int
+    split: int | None
+    unfinished: str
+
+
+class SampleKeywords(BatchKeywords, total=False):
+    checkpoint: PathLike | None
+
+
+class EstimateKeywords(SampleKeywords, total=False):
+    confidence: float
+    measures: Mapping[str, Any] | Iterable[Any] | str | None
+    report: bool
+    relative_error: float | None
+    seconds: float | None
+    antithetic: int
+    window: int
+
+
+class RareKeywords(Running, total=False):
+    split: int | None
+    checkpoint: PathLike | None
+    confidence: float
+    level: str | Sequence[str] | None
+    relative_error: float
+    replicates: int | None
+    particles: int | None
+    steps: int | None
+    ramp: int | None
+    rounds: int | None
+
+
+class LoadKeywords(TypedDict, total=False):
+    transpose: bool
+    generator: bool

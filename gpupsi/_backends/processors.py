@@ -1,0 +1,118 @@
+"""The choice of backend, and of the threads or devices that run it."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from gpupsi._backends.base import Backend, Follower, Stop, Tuning
+from gpupsi._backends.compiler import ADVICE, CompileError, Compiler, find_compiler
+from gpupsi._backends.cpu import Cpu
+from gpupsi._backends.cuda import Cuda
+from gpupsi._backends.devices import survey
+from gpupsi._backends.follower import follower_for
+from gpupsi._backends.reference import Reference
+from gpupsi._codegen.patterns import word_bits
+from gpupsi._errors import BackendError, GpupsiError, notice_once
+from gpupsi._events.system import System
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+Device: TypeAlias = int | str | Sequence[int] | None
+
+
+class Processor(NamedTuple):
+    """A CPU core or a GPU, with the backend that runs on it."""
+
+    backend: str
+    device: int = 0
+    compiler: Compiler | None = None
+
+    def open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
+        if self.backend == "cuda":
+            return Cuda(system, stop, tuning, self.device)
+        if self.compiler:
+            with contextlib.suppress(CompileError):  # which has had its notice
+                return Cpu(system, stop, tuning, self.compiler)
+        return Reference(system, stop)
+
+    def follower(self, system: System, stop: Stop) -> Follower:
+        return follower_for(system, stop, self.compiler, word_bits(system))
+
+
+def cores() -> int:
+    """The cores that this process may use, under its affinity and its container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        count = min(count, math.ceil(int(quota) / int(period)))
+    return count
+
+
+def choose_processors(
+    backend: str, threads: int | None, device: Device, cpu_only: bool = False
+) -> list[Processor]:
+    wants_gpu = backend == "cuda" or device is not None
+    if wants_gpu and cpu_only:
+        raise BackendError("this runs on the CPU only. Leave the backend on 'auto' and name no device.")
+    if wants_gpu and backend in ("cpu", "numpy"):
+        raise BackendError(
+            f"a device is a GPU, which the {backend} backend does not use. Drop one of the two."
+        )
+    if backend in ("auto", "cuda") and not cpu_only:
+        found = survey()
+        if found.gpus:
+            return [
+                Processor("cuda", number) for number in _devices(device, [gpu.number for gpu in found.gpus])
+            ]
+        if wants_gpu:
+            raise BackendError(
+                f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples."
+            )
+        if found.has_driver:
+            notice_once(f"using the CPU, as {found.missing}.")
+    if backend != "numpy":
+        if compiler := find_compiler():
+            return [Processor("cpu", compiler=compiler)] * (threads or cores())
+        if backend == "cpu":
+            raise BackendError(f"the cpu backend needs a C++ compiler, and none was found: {ADVICE}")
+        notice_once(
+            f"no C++ compiler was found, so this runs on the slow numpy backend. For the fast one, {ADVICE}"
+        )
+    return [Processor("numpy")]  # more threads would only queue for the GIL
+
+
+def choose_gpu(backend: str, device: Device) -> Processor:
+    """The one card on which results are to stay."""
+    if backend not in ("auto", "cuda"):
+        raise GpupsiError(f"on_device leaves the samples on a GPU, which the {backend} backend does not use.")
+    first, *others = choose_processors("cuda", None, device)
+    if others:
+        raise GpupsiError("on_device leaves the samples on one GPU. Name one device.")
+    return first
+
+
+def describe() -> dict[str, str]:
+    """What 'auto' takes, and what each compiled backend has or lacks."""
+    compiler, found = find_compiler(), survey()
+    gpus = [
+        f"GPU {gpu.number}: {gpu.name}, sm_{gpu.capability}, {gpu.memory / 2**30:.0f} GB"
+        for gpu in found.gpus
+    ]
+    return {
+        "auto": "cuda" if gpus else "cpu" if compiler else "numpy",
+        "cuda": "; ".join(gpus) or f"not available: {found.missing}",
+        "cpu": f"{compiler.version} ({compiler.command[0]}), {8 * compiler.vector_bytes}-bit vectors"
+        if compiler
+        else f"not available: {ADVICE}",
+    }
+
+
+def _devices(device: Device, usable: list[int]) -> list[int]:
+    if device is None or device == "all":
+        return usable if device else usable[:1]
+    chosen: list[Any] = list(device) if isinstance(device, Iterable) else [device]
+    if not chosen or any(number not in usable for number in chosen):
+        raise BackendError(f"{device!r} is not a usable GPU. Choose from {usable}, or 'all'.")
+    return [int(number) for number in dict.fromkeys(chosen)]

@@ -1,0 +1,1 @@
+"""Exact samples themselves, and the paths of single runs."""

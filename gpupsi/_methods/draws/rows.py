@@ -1,0 +1,60 @@
+"""Jobs whose parts are the samples themselves."""
+
+import numpy as np
+
+from gpupsi._driver.batch import Batch
+from gpupsi._driver.sampler import Sampler
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System, phase_in
+from gpupsi._methods.jobs import ChainJob, NetworkJob
+from gpupsi._results.layout import IDLE, Arrays
+from gpupsi._types import Array
+
+Rows = tuple[Arrays, int]  # and how many of them needed splitting
+
+
+def phases_of(system: System, boxes: Array) -> Array:
+    """The phases of boxes of one state each, as the user numbers them: an array [box, server]."""
+    phases = np.empty((boxes.shape[2], len(system.servers)), np.int8)
+    for column, server in enumerate(system.servers):
+        value = boxes[1, server.component]
+        if system.components[server.component].is_set:
+            value = phase_in(value)
+        phases[:, column] = np.where(boxes[0, server.queue] > 0, np.array(server.phases)[value], IDLE)
+    return phases
+
+
+class NetworkRows(NetworkJob[Rows]):
+    """With `on_device`, counts and bounds go into those arrays, which begin at the index `start`."""
+
+    on_device: Arrays | None = None
+    start = 0
+
+    def batch(self, sampler: Sampler, first: int, count: int) -> Rows:
+        backend, system = sampler.backend, sampler.backend.system
+        batch, queues = sampler.couple(Stream(self.seed, first), count), len(system.network.queues)
+        if self.on_device is not None:
+            backend.export(batch.boxes, self.on_device["counts"], first - self.start)
+            on_host = {"phases": phases_of(system, backend.download(batch.boxes))} if system.servers else {}
+            return on_host, batch.needed_splitting
+        return self._on_host(batch, queues), batch.needed_splitting
+
+    def _on_host(self, batch: Batch, queues: int) -> Arrays:
+        backend = batch.backend
+        boxes, pending = backend.download(batch.boxes), backend.numbers_of(batch.pending)
+        arrays = {"counts": boxes[0, :queues].T.astype(np.int32, order="C")}
+        if backend.system.servers:
+            arrays["phases"] = phases_of(backend.system, boxes)
+            arrays["phases"][pending] = IDLE
+        if self.settings.accept_unfinished:
+            arrays["upper"] = boxes[1, :queues].T.astype(np.int32, order="C")
+            arrays["finished"] = np.ones((batch.all.size, 1), bool)
+            arrays["finished"][pending] = False
+        return arrays
+
+
+class ChainRows(ChainJob[Rows]):
+    def reduce(self, states: Array) -> Rows:
+        if self.rewards is None:
+            return {"states": states.astype(np.int32)[:, None]}, 0
+        return {"rewards": self.rewards[:, states].T}, 0

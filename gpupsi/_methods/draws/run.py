@@ -1,0 +1,121 @@
+"""One call's samples: into memory, in batches, or into a file."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpupsi._backends.base import Stop
+from gpupsi._backends.processors import choose_gpu
+from gpupsi._checks import check_memory
+from gpupsi._errors import GpupsiError
+from gpupsi._methods.draws.rows import ChainRows, NetworkRows
+from gpupsi._methods.jobs import outcome_settings
+from gpupsi._model.chain import Chain
+from gpupsi._model.model import Model
+from gpupsi._model.rewards import reward_vector
+from gpupsi._results import layout as layouts
+from gpupsi._results import storage
+from gpupsi._results.layout import Arrays
+from gpupsi._results.samples import ChainSamples, Samples
+from gpupsi._results.spool import spooled
+from gpupsi._runs.checkpoint import Checkpoint
+from gpupsi._runs.options import Options
+from gpupsi._runs.provenance import provenance
+from gpupsi._runs.runner import Runner
+from gpupsi._types import PathLike
+
+_TASK_CELLS = 2**22  # of samples in one task: 16 MB
+
+
+class SampleRun:
+    """Their header, their layout, and the parts that hold them. Its checkpoint is locked until it is
+    closed."""
+
+    def __init__(self, model: Model | Chain, n: int, options: Options, reward: Any = None) -> None:
+        self.model, self.indices, self.options = model, options.indices(n), options
+        settings, rewards = options.settings, None
+        if isinstance(model, Chain):
+            rewards = None if reward is None else reward_vector(model, reward, "reward")[None]
+            self.layout = layouts.chain_layout(reward is not None)
+        elif reward is not None:
+            raise GpupsiError("a reward vector is for explicit chains. For a network, estimate its measures.")
+        else:
+            self.layout = layouts.network_layout(model, settings.accept_unfinished)
+        task = {"command": "sample", "start": self.indices.start, **outcome_settings(options, rewards)}
+        self.job: NetworkRows | ChainRows
+        if isinstance(model, Chain):
+            self.job = ChainRows(model, 0, options, rewards)
+        else:
+            self.job = NetworkRows(model, 0, options, len(self.indices))
+        self.checkpoint = Checkpoint(options, model, task)
+        self.job.seed = seed = self.checkpoint.seed
+        self.job.most = max(1, _TASK_CELLS // len(layouts.column_names(self.layout)))
+        span = {"start": self.indices.start, "count": len(self.indices), "arrays": list(self.layout)}
+        self.header = provenance(model, seed) | span
+        self.needed_splitting = 0
+
+    def close(self) -> None:
+        self.checkpoint.close()
+
+    def parts(self) -> contextlib.closing[Any]:
+        """An iterator of Arrays, which stops the workers when it is closed."""
+        return contextlib.closing(spooled(self.checkpoint, self.layout, len(self.indices), self._draw))
+
+    def _draw(self, done: int) -> Iterator[Arrays]:
+        with Runner(self.job, self.options) as runner:
+            for _, (arrays, split) in runner.parts(self.indices, done=done):
+                self.needed_splitting += split
+                yield arrays
+
+    def result(self, arrays: Arrays, first: int, split: int) -> Any:
+        header = self.header | {"start": first, "count": layouts.length(arrays)}
+        return (
+            Samples(header, arrays, self.model, split)
+            if isinstance(self.model, Model)
+            else ChainSamples(header, arrays)
+        )
+
+    def check_size(self) -> None:
+        needed = len(self.indices) * layouts.record_type(self.layout).itemsize
+        check_memory(needed, "Stream the samples to a .parquet or .csv file, or estimate.")
+
+    def whole(self) -> Any:
+        self.check_size()
+        with self.parts() as parts:
+            arrays = layouts.gather(self.layout, len(self.indices), parts)
+        return self.result(arrays, self.indices.start, self.needed_splitting)
+
+    def batches(self) -> Iterator[Any]:
+        first, counted = self.indices.start, 0
+        with self.parts() as parts:
+            for arrays in parts:
+                yield self.result(arrays, first, self.needed_splitting - counted)
+                first, counted = first + layouts.length(arrays), self.needed_splitting
+
+    def write(self, path: PathLike) -> int:
+        with self.parts() as parts:
+            storage.write(path, self.header, self.layout, parts)
+        return self.checkpoint.seed
+
+    def whole_on_device(self) -> Any:
+        options, job, size = self.options, self.job, len(self.indices)
+        elsewhere = options.client is not None or self.checkpoint.folder or options.settings.accept_unfinished
+        if not isinstance(job, NetworkRows) or elsewhere:
+            raise GpupsiError("on_device is for a network on a GPU, with no cluster, checkpoint or bounds.")
+        processor = choose_gpu(options.backend, options.device)
+        try:
+            counts = processor.open(job.system, Stop(), options.tuning).empty(
+                (size, len(job.network.queues)), np.int32
+            )
+        except MemoryError as error:
+            raise GpupsiError(
+                f"{size:,} samples do not fit on the GPU ({error}). Draw them in parts, with start."
+            ) from None
+        job.on_device, job.start = {"counts": counts}, self.indices.start
+        with self.parts() as parts:
+            rest = layouts.gather(
+                {k: v for k, v in self.layout.items() if k != "counts"}, size, filter(None, parts)
+            )
+        return self.result({"counts": counts, **rest}, self.indices.start, self.needed_splitting)

@@ -1,0 +1,138 @@
+"""What jobs on networks, and jobs on chains, have in common."""
+
+import hashlib
+import threading
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpupsi import _limits
+from gpupsi._backends.base import Backend, Stop
+from gpupsi._backends.chains import ChainCoupler, alias_tables
+from gpupsi._backends.processors import Processor
+from gpupsi._driver.chains import ChainSampler
+from gpupsi._driver.pilot import learn
+from gpupsi._driver.sampler import Sampler
+from gpupsi._driver.schedule import Plan
+from gpupsi._errors import GpupsiError
+from gpupsi._events.lowering import lower
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._model.chain import Chain
+from gpupsi._model.expression import Code
+from gpupsi._model.model import Model
+from gpupsi._runs.job import Job, Part, Worker, out_of_memory
+from gpupsi._runs.options import Options
+from gpupsi._types import Array
+
+_FIRST_TASK_EVENTS = 2**27  # about a tenth of a second, before the pace is known
+
+
+class _Lock:
+    """A lock that lets its owner be pickled."""
+
+    def __init__(self) -> None:
+        self.held = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lock, ()
+
+
+class NetworkJob(Job[Part]):
+    """`codes` are the measures that settle a sample; without them it is coupled whole."""
+
+    def __init__(
+        self, model: Model, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None
+    ) -> None:
+        self.network, self.seed, self.samples, self.codes = model._network, seed, samples, codes
+        self.phase_sets, self.settings, self.tuning = options.phase_sets, options.settings, options.tuning
+        self._plans: dict[str, Plan] = {}
+        self._lock = _Lock()
+        if min(self.settings.split_states or 0, self.system.size) > _limits.SPLIT_STATES:
+            raise GpupsiError(f"splitting follows at most {_limits.SPLIT_STATES:,} states. Lower split.")
+
+    @property
+    def system(self) -> System:
+        return lower(self.network, self.phase_sets)
+
+    def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
+        try:
+            backend = processor.open(self.system, stop, self.tuning)
+            with self._lock.held:
+                if backend.name not in self._plans:
+                    self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
+        except MemoryError as error:
+            raise out_of_memory(error) from None
+        plan, limit = self._plans[backend.name], self.settings.horizon_limit(backend.system)
+        sampler = Sampler(backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon)
+        granule = 1 if plan.fails else backend.split_granule if plan.splits_first else backend.granule
+        cost = plan.mean * (backend.split_cost if plan.splits_first else 1)
+        suggested = 1 if plan.fails else max(int(_FIRST_TASK_EVENTS / (cost + 64)), granule)
+        worker = Worker(
+            backend.name,
+            lambda first, count: self.batch(sampler, first, count),
+            granule,
+            backend.largest,
+            suggested,
+        )
+        self.adjust(worker, backend)
+        worker.largest = max(self.tuning.batch or worker.largest, 1)
+        return worker
+
+    def adjust(self, worker: Worker[Part], backend: Backend) -> None:
+        """For jobs whose indices cost more time or memory than one sample does."""
+
+    @abstractmethod
+    def batch(self, sampler: Sampler, first: int, count: int) -> Part: ...
+
+
+class ChainJob(Job[Part]):
+    """`rewards` is an array [measure, state]; with it, a sample stops once those have coupled."""
+
+    cpu_only = True
+
+    def __init__(self, chain: Chain, seed: int, options: Options, rewards: Array | None) -> None:
+        if options.settings.accept_unfinished:
+            raise GpupsiError("an explicit chain has no bounds to return. Leave unfinished on 'error'.")
+        self.chain, self.seed, self.rewards, self.max_horizon = (
+            chain,
+            seed,
+            rewards,
+            options.settings.max_horizon,
+        )
+        self._lock = _Lock()
+
+    @cached_property
+    def _prepared(self) -> tuple[Any, Array]:
+        recurrent = self.chain._recurrent
+        labels = np.arange(len(recurrent))
+        if self.rewards is not None:
+            labels = np.unique(self.rewards[:, recurrent], axis=1, return_inverse=True)[1].ravel()
+        return alias_tables(self.chain._moves()), labels
+
+    def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
+        with self._lock.held:
+            sampler = ChainSampler(ChainCoupler(*self._prepared, processor.compiler, stop), self.max_horizon)
+
+        def batch(first: int, count: int) -> Part:
+            return self.reduce(self.chain._recurrent[sampler.couple(Stream(self.seed, first), count)])
+
+        return Worker(processor.backend, batch, 1, 2**16, max(1, 2**12 // self.chain.size))
+
+    @abstractmethod
+    def reduce(self, states: Array) -> Part: ...
+
+
+def outcome_settings(options: Options, rewards: Array | None) -> dict[str, Any]:
+    """What decides a result besides the model and the seed: a chain's rewards, and how bounds are found."""
+    settings = options.settings
+    bounds = (
+        [settings.max_horizon, settings.split_states, options.phase_sets]
+        if settings.accept_unfinished
+        else None
+    )
+    digest = None if rewards is None else hashlib.sha256(rewards.astype("<f8").tobytes()).hexdigest()
+    return {"rule for unfinished samples": bounds, "reward": digest}

@@ -1,0 +1,60 @@
+"""What to estimate, and how well."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpupsi._checks import whole
+from gpupsi._declared import Declared, Whole, Within, option
+from gpupsi._errors import GpupsiError
+from gpupsi._methods.means.stopping import Target
+from gpupsi._model.measures import settled
+
+
+@dataclass(frozen=True)
+class Request(Declared):
+    measures: Any = option(
+        None,
+        "mapping, list or str",
+        "Names with expressions, or a list of expressions and of the names of the model's measures. By "
+        "default "
+        "the model's own, or the report if it has none. For a chain, reward vectors too.",
+    )
+    report: bool = option(
+        False, "bool", "Give the standard report on each queue, even if the model has measures."
+    )
+    relative_error: float | None = option(
+        None,
+        Within(0, 1),
+        "Aim for intervals of this half-width, as a share of each value (in a report, of each mean).",
+    )
+    seconds: float | None = option(
+        None,
+        Within(0, 1e9),
+        "Aim to finish in this time. For both aims a discarded pilot fixes the number of samples.",
+    )
+    antithetic: int = option(
+        1,
+        Whole(1, 1024),
+        "Draw groups of this many antithetic samples (Vincent 2008); n is rounded up to whole groups.",
+    )
+    window: int = option(
+        0,
+        Whole(0, 10**9),
+        "Average each measure over this many events forward from each sample, looking at the state about "
+        "every "
+        "sqrt(window) events.",
+    )
+    n: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "n", None if self.n is None else whole("n", self.n))
+        object.__setattr__(self, "measures", settled(self.measures))
+        if self.n is None and self.target.is_fixed:
+            raise GpupsiError("say how long to go on: give n, relative_error or seconds.")
+        if self.report and self.measures is not None:
+            raise GpupsiError("ask for either the report or measures, not both.")
+
+    @property
+    def target(self) -> Target:
+        return Target(self.n, self.relative_error, self.seconds)

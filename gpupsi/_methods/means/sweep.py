@@ -1,0 +1,66 @@
+"""Estimates over a grid of parameters."""
+
+import contextlib
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpupsi._codegen.patterns import word_bits
+from gpupsi._errors import GpupsiError
+from gpupsi._events.lowering import lower
+from gpupsi._methods.means.request import Request
+from gpupsi._methods.means.run import run_estimate, task_of
+from gpupsi._model.expression import Scope, tidy
+from gpupsi._model.measures import chosen_measures
+from gpupsi._model.model import Model
+from gpupsi._results.estimates import Sweep
+from gpupsi._runs.checkpoint import Checkpoint
+from gpupsi._runs.options import Options
+
+MOST_POINTS = 10_000  # each is a model, and all are checked before the first runs
+
+
+def run(model: Model, parameters: Any, models: list[Model], request: Request, options: Options) -> Sweep:
+    """`models` are the grid's."""
+    names = [str(Scope(model.parameters).spelling(tidy(name))) for name in parameters]
+    points = [{name: each.parameters[name] for name in names} for each in models]
+    bits = max(word_bits(lower(each._network, options.phase_sets)) for each in models)
+    options = replace(options, tuning=replace(options.tuning, least_bits=bits))
+    keys = [", ".join(f"{name} = {value!r}" for name, value in point.items()) for point in points]
+
+    def meaning(network: Model) -> object:
+        """Models that agree at their own parameters may differ at others, so the text has to match."""
+        return network.to_dict(), list(chosen_measures(network, request.measures))
+
+    with contextlib.closing(
+        Checkpoint(options, model, task_of("sweep", model, request, options), meaning)
+    ) as store:
+        estimates = [
+            run_estimate(each, request, options, store, key) for each, key in zip(models, keys, strict=True)
+        ]
+    return Sweep(points, estimates)
+
+
+def grid(model: Model, parameters: Any) -> list[Model]:
+    try:
+        values = [
+            list(itertools.islice(each, MOST_POINTS + 1))
+            for each in parameters.values()
+            if not isinstance(each, str)
+        ]
+    except (AttributeError, TypeError):
+        values = []
+    if (
+        not values
+        or len(values) < len(parameters)
+        or not 1 <= np.prod([float(len(each)) for each in values]) <= MOST_POINTS
+    ):
+        raise GpupsiError(
+            f"a sweep takes lists of values, as in {{'rho': [0.5, 0.9]}}, for 1 to {MOST_POINTS:,} points."
+        )
+    return [
+        model.with_parameters(dict(zip(parameters, point, strict=True)))
+        for point in itertools.product(*values)
+    ]

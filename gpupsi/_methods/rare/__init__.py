@@ -1,0 +1,1 @@
+"""Rare events, by a weighted ensemble."""

@@ -1,0 +1,102 @@
+"""Which reader a file gets."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gpupsi import _limits
+from gpupsi._declared import Declared, option
+from gpupsi._errors import ModelError, suggestion
+from gpupsi._model.chain import Chain
+from gpupsi._model.formats import native, text
+from gpupsi._model.formats.matrix import arrays, coordinates, tables, transitions
+from gpupsi._model.matrices import Matrix
+from gpupsi._model.model import Model
+
+
+@dataclass(frozen=True)
+class Reading(Declared):
+    transpose: bool = option(False, "bool", "Read a matrix by columns.")
+    generator: bool = option(False, "bool", "A matrix holds rates, and may leave out its diagonal.")
+
+
+class Source(NamedTuple):
+    path: Path
+    suffix: str  # but for .gz
+    data: bytes
+    parameters: Mapping[str, Any]
+    reading: Reading
+
+    def text(self) -> str:
+        return text.as_text(self.data, self.path)
+
+
+class Format(NamedTuple):
+    what: str
+    read: Callable[[Source], Model | Chain]
+    options: tuple[str, ...]
+    limit: int = _limits.MODEL_BYTES
+
+
+def _matrix(read: Callable[[Source], Matrix]) -> Format:
+    def chain(source: Source) -> Chain:
+        return Chain(read(source), transpose=source.reading.transpose, generator=source.reading.generator)
+
+    return Format("a matrix", chain, ("transpose", "generator"), _limits.MATRIX_BYTES)
+
+
+_NATIVE = Format(
+    "a network", lambda file: native.read_native(file.text(), file.suffix, file.parameters), ("parameters",)
+)
+_TABLE = _matrix(lambda file: tables.read_table(file.text()))
+_MARKET = _matrix(lambda file: Matrix(coordinates.read_matrix_market(file.text())))
+FORMATS = {
+    ".toml": _NATIVE,
+    ".json": _NATIVE,
+    ".csv": _TABLE,
+    ".tsv": _TABLE,
+    ".mtx": _MARKET,
+    ".mm": _MARKET,
+    ".marca": _matrix(lambda file: Matrix(coordinates.read_marca(file.text()))),
+    ".tra": _matrix(lambda file: transitions.read_transitions(file.text())),
+    ".npy": _matrix(lambda file: arrays.read_npy(file.data)),
+    ".npz": _matrix(lambda file: arrays.read_npz(file.data)),
+}
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))}
+
+
+def read(path: Path, parameters: Mapping[str, Any], reading: Reading) -> Model | Chain:
+    file = _locate(path)
+    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    found = FORMATS.get(suffix)
+    data = text.read_bytes(file, (found or _TABLE).limit)
+    found = found or _by_content(data)
+    if len(data) > found.limit:
+        raise text.too_large(found.limit)
+    for name, value in {"parameters": parameters, **vars(reading)}.items():
+        if value is not None and value is not False and value != {} and name not in found.options:
+            problem = "has no parameters to set" if name == "parameters" else f"does not take {name}"
+            raise ModelError(f"{found.what} {problem}. Leave that out.")
+    return found.read(Source(file, suffix, data, parameters, reading))
+
+
+def _by_content(data: bytes) -> Format:
+    """Of .txt, .dat and the like. Dropping zero bytes makes UTF-16 plain enough to tell."""
+    head = data[: 2**20].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
+    if head.lstrip().lower().startswith("%%matrixmarket"):
+        return _MARKET
+    return _NATIVE if native.looks_native(head) or not any(map(str.isdigit, head)) else _TABLE
+
+
+def _locate(path: Path) -> Path:
+    if os.path.exists(path) and not (os.path.isdir(path) and str(path) in examples()):
+        return path
+    if str(path) in examples():
+        return examples()[str(path)]
+    nearby = [file.name for suffix in (*FORMATS, ".txt") for file in path.parent.glob(f"*{suffix}")]
+    raise ModelError(f"there is no such file or example. {suggestion(path.name, [*nearby, *examples()])}")

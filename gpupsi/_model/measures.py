@@ -1,0 +1,35 @@
+"""The measures that a call asks of a network."""
+
+from typing import Any
+
+from gpupsi._checks import is_listing
+from gpupsi._model.expression import Code
+from gpupsi._model.fields import Field
+from gpupsi._model.model import Model
+
+
+def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
+    """The name of one of the model's measures, or an expression."""
+    if isinstance(measure, str) and measure in model._measures:
+        return model._measures[measure]
+    return Field(measure, place, model._scope.with_hints(model._measures)).code()
+
+
+def settled(measures: Any) -> Any:
+    """In a form that can be read more than once, and always in the same order."""
+    if isinstance(measures, set | frozenset):
+        return sorted(measures, key=str)
+    return list(measures) if is_listing(measures) and not hasattr(measures, "shape") else measures
+
+
+def self_named(measures: Any) -> dict[str, Any]:
+    """One measure or a list of them, each under its own text."""
+    return {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
+
+
+def chosen_measures(model: Model, measures: Any) -> dict[str, Code]:
+    if measures is None:
+        return model._measures
+    if isinstance(measures, str) or (is_listing(measures) and not hasattr(measures, "items")):
+        return {name: one_measure(model, text, "measures") for name, text in self_named(measures).items()}
+    return model._parse_measures(measures)

@@ -1,1 +1,0 @@
-"""The public calls: each builds a job, runs it, and returns a result."""

@@ -1,0 +1,49 @@
+// Bookkeeping on a batch's boxes, for any model, on a CPU or a GPU.
+#pragma once
+#include "generated/sizes.h"
+
+// The first `intervals` components have two bounds; the others are sets, in the upper bound.
+INLINE bool is_point(const Word* box, i64 width, i64 components, i64 intervals) {
+    u32 spread = 0;
+    for (i64 c = 0; c < components; ++c) {
+        const u32 high = box[(components + c) * width];
+        spread |= c < intervals ? high ^ box[c * width] : high & (high - 1);
+    }
+    return !spread;
+}
+
+INLINE void note_pending(bool is_pending, i64 slot, u32* pending, u64* pending_count) {
+#ifdef __CUDACC__
+    if (is_pending) pending[fetch_add(pending_count, 1)] = (u32)slot;
+#else
+    pending[fetch_add(pending_count, is_pending)] = (u32)slot;  // no branch to mispredict
+#endif
+}
+
+// Lists the slots whose box holds more than one state.
+KERNEL uncoupled(const Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
+                 i64 components, i64 intervals, u32* pending, u64* pending_count) {
+    FOR_EACH(item, count) {
+        const i64 slot = slot_of(slots, listed, item);
+        note_pending(!is_point(boxes + slot, width, components, intervals), slot, pending, pending_count);
+    }
+}
+
+KERNEL copy_boxes(Word* __restrict__ to_boxes, i64 to_width, const u32* to_slots, i64 to_listed, i64 count,
+                  const Word* from_boxes, i64 from_width, const u32* from_slots, i64 from_listed, i64 components) {
+    for (i64 c = 0; c < components; ++c) {
+        Word *low = to_boxes + c * to_width, *high = low + components * to_width;
+        const Word *lows = from_boxes + c * from_width, *highs = lows + components * from_width;
+        FOR_EACH(item, count) {
+            const i64 here = slot_of(to_slots, to_listed, item), there = slot_of(from_slots, from_listed, item);
+            low[here] = lows[there], high[here] = highs[there];
+        }
+    }
+}
+
+// Writes the counts' lower bounds as rows [sample][queue], from row `offset` on.
+KERNEL export_counts(const Word* boxes, i64 width, i64 queues, int* counts, i64 offset) {
+    FOR_EACH(slot, width)
+        for (i64 queue = 0; queue < queues; ++queue)
+            counts[(offset + slot) * queues + queue] = (int)boxes[queue * width + slot];
+}

@@ -1,0 +1,74 @@
+// Exact sums. They do not depend on the order of their terms, so neither do estimates.
+#pragma once
+#include "common/portable.h"
+
+// A sum is a whole number of 2^-1074, in signed limbs of 32 bits with 32 more for carries.
+// After a row's sum and sum of squares comes its number of undefined values.
+constexpr int LIMBS = 68, SUMS = 2 * LIMBS + 1;
+constexpr int RUN = 64;  // values that one thread adds up at a time: their squares, up to 1e16 each, fit 63 bits
+static_assert(32 * (LIMBS - 2) >= 2046, "every double has three limbs to go in");
+
+INLINE void deposit(u64* limbs, double value) {
+    const u64 bits = bits_of(value);
+    if (!(bits << 1)) return;
+    const int exponent = (int)(bits >> 52 & 0x7FF), place = most(exponent - 1, 0), offset = place % 32;
+    const u64 mantissa = (bits & (~0ull >> 12)) | (u64)(exponent > 0) << 52;
+    const u64 upper = mantissa >> (32 - offset), sign = bits >> 63 ? ~0ull : 1;
+    fetch_add(limbs + place / 32, sign * (u32)(mantissa << offset));
+    fetch_add(limbs + place / 32 + 1, sign * (u32)upper);
+    fetch_add(limbs + place / 32 + 2, sign * (upper >> 32));
+}
+
+INLINE void deposit_run(u64* sums, const double* values, i64 stride, int count) {
+    // Small whole numbers, the usual case, add up exactly as integers.
+    i64 sum = 0, squares = 0, inexact = 0;
+    for (int k = 0; k < count; ++k) {
+        const double value = values[k * stride];
+        const int whole = (int)least(most(value, -1e8), 1e8);
+        inexact |= whole != value;
+        sum += whole;
+        squares += (i64)whole * whole;
+    }
+    if (!inexact) {
+        deposit(sums, (double)sum);
+        deposit(sums + LIMBS, (double)(squares >> 32 << 32));
+        deposit(sums + LIMBS, (double)(u32)squares);
+        return;
+    }
+    for (int k = 0; k < count; ++k) {
+        const double value = values[k * stride], square = value * value;
+        if (!(square < 1e305)) {
+            fetch_add(sums + 2 * LIMBS, 1);
+            continue;
+        }
+        // What rounding took from the square (Dekker 1971).
+        const double scaled = value * 134217729.0, head = scaled - (scaled - value), tail = value - head;
+        deposit(sums, value);
+        deposit(sums + LIMBS, square);
+        deposit(sums + LIMBS, ((head * head - square) + 2 * head * tail) + tail * tail);
+    }
+}
+
+// Adds the first `rows` rows of values[row][slot] to sums[row][SUMS].
+KERNEL total(const double* values, i64 width, i64 rows, u64* sums) {
+    PER_BLOCK u64 partial[SUMS];
+    const i64 runs = (width + RUN - 1) / RUN;
+    for (i64 row = 0; row < rows; ++row) {
+        for (int k = place_in_block(); k < SUMS; k += block_size()) partial[k] = 0;
+        wait_for_block();
+        FOR_EACH(run, runs) {
+#ifdef __CUDACC__  // neighbouring threads read neighbouring values
+            deposit_run(partial, values + row * width + run, runs, (int)((width - run + runs - 1) / runs));
+#else
+            deposit_run(partial, values + row * width + run * RUN, 1, (int)least<i64>(width - run * RUN, RUN));
+#endif
+        }
+        wait_for_block();
+        for (int k = place_in_block(); k < SUMS; k += block_size())
+            if (partial[k]) fetch_add(sums + row * SUMS + k, partial[k]);
+    }
+}
+
+KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, i64 count) {
+    FOR_EACH(item, count) sums[item] += values[item];
+}

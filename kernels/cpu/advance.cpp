@@ -1,0 +1,54 @@
+// Advances boxes on the CPU, a group of samples at a time, with the Loop of lanes.h or table.h.
+#include "generated/loop.h"
+
+// Runs each box from time `begin` up to `end`; if `spanned`, item i only within spans[0..1][i].
+// A `fresh` box starts as the whole state space. Returns early, unfinished, once *stop is set.
+KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
+               u64 seed, u64 first, i64 shift, i64 begin, i64 end, const i64* spans, i64 spanned, i64 fresh,
+               const Word* tops, const u64* cuts, i64 cut_count, const u32* guide, const u32* data, const Word* tables,
+               const u8* byte_guide, void* scratch, const volatile int* stop) {
+    const VectorDraw draw({guide, cuts, cut_count, seed, (u32)shift}, byte_guide);
+    Loop loop(data, tables, scratch);
+    Indices indices;
+    alignas(VECTOR_BYTES) Event rows[CHUNK][GROUP] = {};
+
+    for (i64 base = 0; base < count; base += GROUP) {
+        const int live = (int)least<i64>(count - base, GROUP);
+        const bool whole = !listed && live == GROUP;
+        i64 slot[GROUP];
+        // Spare lanes repeat the last sample, so that they hold valid states.
+        for (int lane = 0; lane < GROUP; ++lane) slot[lane] = slot_of(slots, listed, base + least(lane, live - 1));
+        for (int lane = 0; lane < GROUP; ++lane) indices.of[lane] = first + slot[lane];
+        indices.spread();
+
+        for (int side = 0; side < 2; ++side)
+            for (int c = 0; c < COMPONENTS; ++c) {
+                const Word* row = boxes + (side * COMPONENTS + c) * width;
+                if (fresh) loop.fill(side, c, side ? tops[c] : 0);
+                else if (whole) loop.read(side, c, row + base);
+                else for (int lane = 0; lane < GROUP; ++lane) loop.at(side, c, lane) = row[slot[lane]];
+            }
+
+        i64 from = spanned ? end : begin, to = spanned ? begin : end;
+        const i64 *begins = spans + base * spanned, *ends = begins + count * spanned;
+        for (int lane = 0; spanned && lane < live; ++lane) from = least(from, begins[lane]), to = most(to, ends[lane]);
+
+        for (i64 time = from & ~7ll; time < to; time += CHUNK) {
+            if (*stop) return;
+            const int skipped = (int)most<i64>(from - time, 0), steps = (int)least<i64>(to - time, CHUNK);
+            draw.fill(indices, live, time, steps, rows);
+            for (int lane = 0; spanned && lane < live; ++lane) {
+                for (i64 step = 0; step < least<i64>(begins[lane] - time, steps); ++step) rows[step][lane] = NO_EVENT;
+                for (i64 step = most<i64>(ends[lane] - time, 0); step < steps; ++step) rows[step][lane] = NO_EVENT;
+            }
+            loop.run(rows + skipped, steps - skipped, live, spanned);
+        }
+
+        for (int side = 0; side < 2; ++side)
+            for (int c = 0; c < COMPONENTS; ++c) {
+                Word* row = boxes + (side * COMPONENTS + c) * width;
+                if (whole) loop.write(side, c, row + base);
+                else for (int lane = 0; lane < live; ++lane) row[slot[lane]] = (Word)loop.at(side, c, lane);
+            }
+    }
+}

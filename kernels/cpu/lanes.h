@@ -1,0 +1,51 @@
+// The lanes loop: a sample in each vector lane, and every event applied under its mask.
+// gpupsi/_codegen/lanes.py writes step_lanes.
+#pragma once
+#include "cpu/draw_vector.h"
+#include "generated/lanes.h"
+
+static_assert(sizeof(Event) == 1, "the lanes loop compares events as bytes");
+
+struct Loop {
+    typedef VectorOf<Word>::Type V;
+    static constexpr int LANES = VECTOR_BYTES / sizeof(Word), PARTS = GROUP / LANES;
+
+    V boxes[PARTS][2][COMPONENTS];
+    V constants[CONSTANTS + 1];
+    ByteTable<EVENTS> fields[FIELDS + 1];
+    const Word* tables;
+
+    Loop(const u32* data, const Word* index_tables, void*) : tables(index_tables) {
+        for (int k = 0; k < CONSTANTS; ++k) constants[k] = splat<V>(data[k]);
+        for (int k = 0; k < FIELDS; ++k) fields[k].set(data + CONSTANTS + 128 * k);
+    }
+
+    Word& at(int side, int component, u32 lane) { return ((Word*)&boxes[lane / LANES][side][component])[lane % LANES]; }
+
+    void fill(int side, int component, Word value) {
+        for (int part = 0; part < PARTS; ++part) boxes[part][side][component] = splat<V>(value);
+    }
+
+    void read(int side, int component, const Word* from) {
+        for (int part = 0; part < PARTS; ++part) boxes[part][side][component] = load<V>(from + part * LANES);
+    }
+
+    void write(int side, int component, Word* to) {
+        for (int part = 0; part < PARTS; ++part) store(to + part * LANES, boxes[part][side][component]);
+    }
+
+    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool) {
+        for (int part = 0; part * LANES < live; ++part) {
+            V box[2][COMPONENTS];  // a local copy can stay in registers
+            UNROLL(128)
+            for (int c = 0; c < COMPONENTS; ++c) box[0][c] = boxes[part][0][c], box[1][c] = boxes[part][1][c];
+            UNROLL(1)
+            for (int step = 0; step < steps; ++step) {
+                const auto events = load<VectorOf<u8, LANES>::Type>(rows[step] + part * LANES);
+                step_lanes(__builtin_convertvector(events, V), box, constants, fields, tables);
+            }
+            UNROLL(128)
+            for (int c = 0; c < COMPONENTS; ++c) boxes[part][0][c] = box[0][c], boxes[part][1][c] = box[1][c];
+        }
+    }
+};

@@ -1,0 +1,73 @@
+"""The kernels' files: each stands alone, each call is checked, and none strays from its memory."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from gpupsi._backends import cpu, follower
+from gpupsi._backends.compiler import find_compiler
+from gpupsi._backends.native import Library
+from gpupsi._codegen.render import model_sizes
+from gpupsi._codegen.sources import KERNELS, assemble, include
+from gpupsi._events.lowering import lower
+from tests.helpers import ROOT, SMALL, environment
+
+
+@pytest.mark.parametrize("name", sorted(str(path.relative_to(KERNELS)) for path in KERNELS.glob("*/*")))
+def test_each_file_compiles_by_itself(tmp_path, name):
+    system = lower(SMALL._network)
+    headers = cpu.generated(system, find_compiler(), 8, "lanes")[0] | follower.generated(system, 8)[0]
+    headers["sizes"] = model_sizes(system, 8, STACK=4, SHARED_TABLES=1, SHARED_BOXES=1)
+    (tmp_path / "generated").mkdir()
+    for header, text in headers.items():
+        (tmp_path / "generated" / f"{header}.h").write_text("#pragma once\n" + text)
+    shim = ["-include", ROOT / "tests" / "standin" / "shim.h"] * name.startswith("cuda")
+    line = [
+        "g++",
+        "-std=c++17",
+        "-fsyntax-only",
+        "-w",
+        "-I",
+        KERNELS,
+        "-I",
+        tmp_path,
+        *shim,
+        "-x",
+        "c++",
+        KERNELS / name,
+    ]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_call_is_checked_against_the_prototype():
+    source = include("common/portable.h") + "KERNEL fill(double* out, i64 count) { out[0] = count; }\n"
+    library, out = Library(find_compiler(), assemble(source)), np.zeros(4)
+    library.call("fill", count=-3, out=out)
+    assert out[0] == -3
+    for arguments in (
+        {"out": out},
+        {"out": out, "size": 1},
+        {"out": out[::2], "count": 1},
+        {"out": out.astype("f"), "count": 1},
+    ):
+        with pytest.raises(TypeError, match="fill"):
+            library.call("fill", **arguments)
+
+
+def test_under_the_address_and_undefined_behaviour_sanitizers():
+    runtimes = [
+        subprocess.check_output(["g++", f"-print-file-name=lib{name}.so"], text=True).strip()
+        for name in ("asan", "ubsan")
+    ]
+    compiler = f"{sys.executable} {ROOT / 'tests' / 'standin' / 'sanitizing_compiler.py'}"
+    env = environment(
+        STANDIN_SANITIZE=1, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0", CXX=compiler
+    )
+    script = [sys.executable, "-m", "tests.standin.sanitized"]
+    done = subprocess.run(script, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert "all agree" in done.stdout and "gpupsi:" not in done.stderr, done.stderr[-3000:]
+    # The script ends with a write beyond an array, as its own control.
+    assert done.returncode != 0 and "heap-buffer-overflow" in done.stderr

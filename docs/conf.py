@@ -9,4 +9,5 @@ html_theme = "furo"
 default_role = "literal"
 autodoc_typehints = "none"  # the docstrings give the types
 myst_heading_anchors = 3
+suppress_warnings = ["ref.python"]  # attributes of several classes share names such as `seed`
 napoleon_use_ivar = True

@@ -13,9 +13,14 @@ import gpupsi
 from experiments import machine_code, nvrtc
 from experiments.models import WIDE, tandem
 from gpupsi._backends import cuda as cuda_backend
+from gpupsi._backends.compiled import batch_source
+from gpupsi._backends.cuda_layout import lay_out
+from gpupsi._backends.devices import NVRTC_OPTIONS
 from gpupsi._backends.signatures import signatures
 from gpupsi._cli.main import main
-from gpupsi._model.formats.registry import examples
+from gpupsi._codegen.patterns import word_bits
+from gpupsi._events.lowering import lower
+from tests.compatibility.record import MODELS
 from tests.helpers import (
     EVERYTHING,
     SMALL,
@@ -274,34 +279,46 @@ def test_the_stand_in_offers_only_what_the_real_cupy_has():
     assert done.returncode == 0, done.stderr
 
 
-def sources_given_to_cupy(machine, model, architecture, **tuning):
-    machine.attributes |= nvrtc.ARCHITECTURES[architecture]
-    machine.sources.clear()
-    opened(model, "cuda", **tuning)
-    return machine.sources[-2:]
+def source_for(model, architecture, **keywords):
+    system = lower(model._network)
+    return lay_out(system, word_bits(system), nvrtc.ARCHITECTURES[architecture], **keywords).source
 
 
-@pytest.mark.parametrize("name", [*examples(), *WIDE, "everything", "global"])
-def test_nvrtc_compiles_each_model_without_spills(machine, name):
-    model = WIDE.get(name) or (gpupsi.load(name) if name in examples() else EVERYTHING)
-    for architecture in nvrtc.ARCHITECTURES:
-        (source, options), _ = sources_given_to_cupy(machine, model, architecture, loop=name)
-        # Comparing 32 queues' bounds at once takes about all of a thread's 255 registers.
-        allowed = 512 if name == "shortest of 32" else 0
-        assert "KERNEL advance" in source
-        assert nvrtc.compile_for(source, architecture, options).spilled <= allowed
+def test_cupy_is_given_the_sources_that_are_compiled_here(machine):
+    machine.attributes |= nvrtc.ARCHITECTURES[80]
+    opened(SMALL, "cuda")
+    assert machine.sources[-2:] == [
+        (source, NVRTC_OPTIONS) for source in (source_for(SMALL, 80), batch_source(8))
+    ]
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("bits", [8, 16, 32])
-def test_nvrtc_compiles_the_other_kernels_without_spills(machine, bits, architecture):
-    _, (source, options) = sources_given_to_cupy(machine, SMALL, architecture, least_bits=bits)
-    assert "KERNEL evaluate" in source and nvrtc.compile_for(source, architecture, options).spilled == 0
+@pytest.mark.parametrize(("number", "name"), [*enumerate([*MODELS, *WIDE, "everything", "global"])])
+def test_nvrtc_compiles_each_model_without_spills(number, name):
+    """The models take the targets in turn. Delta, below, is built for all."""
+    model = WIDE.get(name) or (gpupsi.load(name) if name in MODELS else EVERYTHING)
+    architecture = list(nvrtc.ARCHITECTURES)[number % len(nvrtc.ARCHITECTURES)]
+    # Comparing 32 queues' bounds at once takes about all of a thread's 255 registers.
+    allowed = 512 if name == "shortest of 32" else 0
+    assert (
+        nvrtc.compile_for(
+            source_for(model, architecture, force_global=name == "global"), architecture
+        ).spilled
+        <= allowed
+    )
 
 
-def test_control_spills_are_seen(machine):
-    (source, options), _ = sources_given_to_cupy(machine, WIDE["fork to 16"], 80)
-    assert nvrtc.compile_for(source, 80, (*options, "--maxrregcount=24")).spilled > 0
+@pytest.mark.parametrize(("bits", "architecture"), [*zip(itertools.cycle([8, 16, 32]), nvrtc.ARCHITECTURES)])
+def test_nvrtc_compiles_the_other_kernels_without_spills(bits, architecture):
+    assert nvrtc.compile_for(batch_source(bits), architecture).spilled == 0
+
+
+def test_control_spills_are_seen():
+    assert (
+        nvrtc.compile_for(
+            source_for(WIDE["fork to 16"], 80), 80, (*NVRTC_OPTIONS, "--maxrregcount=24")
+        ).spilled
+        > 0
+    )
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)

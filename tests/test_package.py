@@ -28,6 +28,7 @@ STAGES = [
     "_api",
     "_cli",
 ]
+BY_NAME = re.compile(r"(==|!=|in) \(?'(auto', ')?(cuda|cpu|numpy)'|isinstance.*(Cuda|Cpu)")
 CALLS = [name for name in gpupsi.__all__ if inspect.isfunction(getattr(gpupsi, name))]
 
 
@@ -62,11 +63,7 @@ def test_only_the_backends_compare_a_backends_name():
         tests = [
             n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Compare | ast.Call)
         ]
-        named = [
-            n
-            for n in map(ast.unparse, tests)
-            if re.search(r"""(==|!=|in) \(?'(auto', ')?(cuda|cpu|numpy)'|isinstance.*(Cuda|Cpu)""", n)
-        ]
+        named = [text for text in map(ast.unparse, tests) if BY_NAME.search(text)]
         assert "_backends" in path.parts or not named, path
 
 

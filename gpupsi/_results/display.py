@@ -4,7 +4,6 @@ import csv
 import html
 import io
 import math
-import os
 import shutil
 import sys
 import textwrap
@@ -71,7 +70,7 @@ class Table(NamedTuple):
 
 def prose(text: str) -> str:
     """Broken between words on a terminal. A pipe gets whole lines, which can be searched."""
-    if "COLUMNS" not in os.environ and not (sys.stdout is not None and sys.stdout.isatty()):
+    if sys.stdout is None or not sys.stdout.isatty():
         return text
     return textwrap.fill(text, shutil.get_terminal_size().columns, break_on_hyphens=False)
 

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -36,10 +37,10 @@ def sample(model: gpupsi.Model, n: int, seed: int) -> tuple[Array, int]:
     for arrival in network.arrivals:
         (to,), batch = arrival.delivery.to, arrival.delivery.batch
         events.append((_BATCH if batch > 1 else _ARRIVAL, 0, to, batch))
-        rates.append(arrival.rate)
+        rates.append(cast(float, arrival.rate))
     for route in network.routes:
         queue, targets = network.queues[route.source], route.delivery.to
-        if route.delivery != Delivery(targets[:1]) or queue.rate is None or queue.servers > 1:
+        if route.delivery != Delivery(targets[:1]) or not isinstance(queue.rate, float) or queue.servers > 1:
             raise ValueError(f"the textbook sampler has no event for {route.label}")
         events.append((_ROUTE if targets else _EXIT, route.source, sum(targets), 1))
         rates.append(queue.rate * route.probability)

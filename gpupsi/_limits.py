@@ -12,11 +12,13 @@ EXPRESSION_DEPTH = 50
 EXPRESSION_STACK = 64
 EXPRESSION_LENGTH = 100_000
 MAGNITUDE = 1e150  # squares of measures must stay finite
+LINE = 2**14  # customers whose order is kept
+SEARCHED_LINE = 256  # held customers with overlapping wants, each place of whom is a reaction
 SOLVER_STATES = 5_000_000
 SPLIT_STATES = 2**24
 HORIZON = 2**56
 
 TOO_MANY_EVENTS = (
-    f"the model needs over {EVENTS:,} events. Each server on each route, each place that can be "
-    "abandoned and each combination of first phases takes one: use fewer."
+    f"the model needs over {EVENTS:,} events. Each route of each class and phase, and each "
+    "combination of first phases, takes one or more: use fewer."
 )

@@ -5,4 +5,5 @@ __version__ = "1.1.0"
 STREAM_VERSION = 1
 
 # Of stored samples and checkpoints. A new version needs a migration from every older one.
-FORMAT_VERSION = 1
+# Format 2 is format 1 with the models, columns and methods that release 1.0.0 does not know.
+FORMAT_VERSION = 2

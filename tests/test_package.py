@@ -53,7 +53,8 @@ def test_imports_point_one_way(stage):
 
 
 def test_control_late_and_relative_imports_are_seen():
-    text = "def f():\n    from ..._cli import main\n    import gpupsi._runs.job\n    from gpupsi import _driver, solve"
+    text = "def f():\n    from ..._cli import main\n    import gpupsi._runs.job\n"
+    text += "    from gpupsi import _driver, solve"
     assert stages_used(text, "gpupsi._model.formats") == {"_cli", "_runs", "_driver", "_api"}
     assert {path.parent.name for path in (ROOT / "gpupsi").glob("*/__init__.py")} == set(STAGES)
 

@@ -39,14 +39,15 @@ def estimate(model: Model | Chain, n: int | None = None, **keywords: Unpack[Esti
     Raises
     ------
     CouplingError
-        If a sample does not couple. None is ever dropped, as that would bias the rest.
+        If a sample does not couple, or a pair does not meet. None is ever dropped: that would bias the rest.
     ModelError
-        If a measure is invalid, or is undefined in a state that occurs.
+        If a measure is invalid or is undefined in a state that occurs, or an unlimited queue is unstable.
 
     References
     ----------
     Vincent (2005), *On monotonicity of finite capacity queueing networks and their perfect simulation*,
-    algorithm 4: a sample stops as soon as all the measures are settled.
+    algorithm 4: a sample stops as soon as all the measures are settled. Jacob, O'Leary and Atchadé (2020),
+    *Unbiased Markov chain Monte Carlo methods with couplings*.
 
     Examples
     --------

@@ -47,6 +47,7 @@ class EstimateKeywords(SampleKeywords, total=False):
     seconds: float | None
     antithetic: int
     window: int
+    method: str
 
 
 class RareKeywords(Running, total=False):

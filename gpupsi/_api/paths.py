@@ -9,6 +9,7 @@ from gpupsi._api.keywords import Seeded, SimulateKeywords, TimesKeywords
 from gpupsi._checks import choice, whole, within
 from gpupsi._errors import GpupsiError
 from gpupsi._events.stream import Stream
+from gpupsi._methods.coupling_times import meeting
 from gpupsi._methods.coupling_times import run as times
 from gpupsi._methods.draws import simulation
 from gpupsi._methods.draws.rounds import MOST_DRAWN, last_rounds
@@ -27,6 +28,7 @@ def coupling_times(
     *,
     measure: str | None = None,
     direction: str = "backward",
+    method: str = "samples",
     split: int = 0,
     **keywords: Unpack[TimesKeywords],
 ) -> CouplingTimes:
@@ -43,6 +45,9 @@ def coupling_times(
         Backward: the least horizon that settles each sample. Forward: when envelopes run forward first
         meet, which has the same law and costs about a fifth. With `measure` or `split` a forward run
         would have another law, so they are always timed backward.
+    method : {'samples', 'pairs'}
+        With 'pairs', time the meeting of two plain trajectories from the start, one of which lags. These
+        times bound a simulation's distance from steady state: see the result's ``warm_up``.
     split : int
         Time the algorithm that splits at this many states. By default, the envelopes alone.
     {options}
@@ -58,7 +63,8 @@ def coupling_times(
 
     References
     ----------
-    Vie (2010) and Vincent (2008), whose bounds the result gives where they apply.
+    Vie (2010) and Vincent (2008), whose bounds the result gives where they apply. Biswas, Jacob and
+    Vanetti (2019), *Estimating convergence of Markov chains with L-lag couplings*.
 
     Examples
     --------
@@ -67,6 +73,12 @@ def coupling_times(
     """
     options = Options.of(keywords, split=split or 0)
     with warning_of(checked_network(model, "a study of coupling times")):
+        if choice("method", method, "samples", "pairs") == "pairs":
+            if measure is not None or split:
+                raise GpupsiError(
+                    "pairs meet as whole states, and are never split. Leave out measure and split."
+                )
+            return meeting.run(model, n, options)
         return times.run(model, n, measure, choice("direction", direction, "backward", "forward"), options)
 
 
@@ -131,8 +143,9 @@ def simulate(
     ----------
     model : Model
     initial : mapping or sequence, optional
-        The counts at time 0, by name (the others are empty) or in the order of ``model.queues``. A busy
-        phase-type server starts a fresh service.
+        The counts at time 0, by name (the others are empty) or in the order of ``model.queues``; by
+        default the model's ``start``. A class is named like ``"queue.class"``. A busy phase-type server
+        starts a fresh service.
     events : int, optional
         How many events to apply.
     duration : float, optional

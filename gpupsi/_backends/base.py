@@ -1,13 +1,14 @@
 """What every backend offers the driver."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from gpupsi._events.stream import Stream
+from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
 from gpupsi._model.expression import Code
 from gpupsi._types import Array
@@ -95,6 +96,7 @@ class Backend(ABC):
     largest: int  # the most samples in a batch
     split_cost: int  # events on the fast loop that take as long as one event of the follower
     follower: Follower
+    compiler: Any = None  # for the kernels that run on the host
     split_granule: int = 1  # the granule while samples are split
     cached: int  # the most boxes that stay in the nearest cache over many short launches
 
@@ -135,8 +137,18 @@ class Backend(ABC):
         fresh: bool,
         spans: Array | None = None,
     ) -> None:
-        """Apply the events from time `begin` up to `end`, to the whole state space if `fresh`.
+        """Apply the events from time `begin` up to `end`, to the start box if `fresh`.
+        Raises AlarmPassed.
         `spans`, an array [begin or end, item], narrows the time for each listed slot."""
+
+    def with_rates(self, rates: Sequence[float]) -> Self:
+        """A twin that draws the same events at other rates."""
+        twin = copy.copy(self)
+        twin.set_thresholds(thresholds(rates))
+        return twin
+
+    @abstractmethod
+    def set_thresholds(self, cuts: Array) -> None: ...
 
     @abstractmethod
     def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
@@ -153,8 +165,16 @@ class Backend(ABC):
         """The sums over the slots of the first `rows` rows of values[side, measure]."""
 
     @abstractmethod
-    def accumulate(self, sums: Buffer, values: Buffer) -> None:
-        """sums += values."""
+    def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
+        """sums += sign * values, both being arrays [side, measure, slot]. The sums may have one side only."""
+
+    @abstractmethod
+    def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:
+        """The slots in which two batches of single states differ."""
+
+    @abstractmethod
+    def count_values(self, histogram: Buffer, boxes: Buffer, slots: Slots, step: int) -> None:
+        """Add `step` to histogram[queue, count] for each single state. It holds uint64, which wraps."""
 
     @abstractmethod
     def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tuning
+from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
 from gpupsi._codegen.render import sizes
@@ -27,15 +28,30 @@ def batch_source(bits: int, stack: int = LEAST_STACK) -> str:
     return assemble(include("batch/all.h"), sizes=sizes(bits, STACK=stack))
 
 
+def threshold_tables(cuts: Array, events: int) -> dict[str, Any]:
+    """The thresholds (never an empty array), their number, and their guide."""
+    return {
+        "cuts": np.append(cuts, np.uint64(0)),
+        "cut_count": len(cuts),
+        "guide": guides.guide(cuts, events),
+    }
+
+
 @lru_cache(maxsize=8)
 def stream_tables(system: System) -> dict[str, Any]:
-    """The thresholds (never an empty array), their number, and their guide."""
-    cuts = thresholds([event.rate for event in system.events])
-    guide = guides.guide(cuts, len(system.events))
-    return {"cuts": np.append(cuts, np.uint64(0)), "cut_count": len(cuts), "guide": guide}
+    return threshold_tables(thresholds([event.rate for event in system.events]), len(system.events))
+
+
+def model_tables(system: System, bits: int) -> dict[str, Any]:
+    """The arguments of every kernel that applies events."""
+    patterns = envelopes(system)
+    tables = {"tables": patterns.tables.astype(f"uint{bits}"), "numbers": patterns.numbers}
+    return tables | {"watched": watched(system), **stream_tables(system)}
 
 
 class Compiled(Backend):
+    _model: dict[str, Any]  # the arguments of `advance` that do not change
+
     def __init__(self, system: System, stop: Stop, tuning: Tuning) -> None:
         super().__init__(system, stop)
         self.bits = max(word_bits(system), tuning.least_bits)
@@ -48,9 +64,23 @@ class Compiled(Backend):
         """Run a kernel of the batch source."""
 
     def model_arguments(self, data: Array) -> dict[str, Any]:
-        tops, tables = self.system.tops.astype(self.word), envelopes(self.system).tables.astype(self.word)
-        given = {"tops": tops, "data": data, "tables": tables, **stream_tables(self.system)}
+        given = model_tables(self.system, self.bits) | {
+            "tops": self.system.start_box.astype(self.word),
+            "data": data,
+        }
+        return self._uploaded(given) | {"alarm": self.zeros((1,), np.uint32)}
+
+    def _uploaded(self, given: dict[str, Any]) -> dict[str, Any]:
         return {name: x if isinstance(x, int) else self.upload(x) for name, x in given.items()}
+
+    def set_thresholds(self, cuts: Array) -> None:
+        self._model = self._model | self._uploaded(threshold_tables(cuts, len(self.system.events)))
+        self._model["alarm"] = self.zeros((1,), np.uint32)
+
+    def check_alarm(self) -> None:
+        if self.system.alarms and (number := int(self.download(self._model["alarm"])[0])):
+            self._model = self._model | {"alarm": self.zeros((1,), np.uint32)}
+            raise AlarmPassed(self.system.alarms[number - 1])
 
     def advance_arguments(
         self, boxes: Buffer, slots: Slots, stream: Stream, spans: Buffer | None
@@ -68,24 +98,35 @@ class Compiled(Backend):
         self, kernel: str, boxes: Buffer, slots: Slots, room: int, stack: int, **arguments: Any
     ) -> Slots:
         pending, count = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
-        arguments |= {"components": len(self.system.components), "intervals": self.system.intervals}
+        arguments["components"] = len(self.system.components)
         arguments |= {"count": slots.size, "pending": pending, "pending_count": count}
         self.launch(kernel, slots.size, stack, **self._view(boxes, slots), **arguments)
         return Slots(int(self.download(count)[0]) if room else 0, pending)
 
     def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
-        return self._list("uncoupled", boxes, slots, slots.size, LEAST_STACK)
+        return self._list("uncoupled", boxes, slots, slots.size, LEAST_STACK, intervals=self.system.intervals)
 
     def evaluate(
         self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
     ) -> Slots:
         if id(codes) not in self._programs:  # the entry keeps `codes` alive, so its id is not reused
+            if len(self._programs) > 8:
+                self._programs.clear()
             program = [pair for row, code in enumerate(codes) for pair in (*code, (Op.STORE, row))]
             stack = max(LEAST_STACK, 1 << (max(map(stack_height, codes)) - 1).bit_length())
             self._programs[id(codes)] = codes, self.upload(np.array(program, np.float64)), stack
         _, code, stack = self._programs[id(codes)]
         arguments = {"code": code, "length": code.shape[0], "measures": len(codes), "values": values}
-        return self._list("evaluate", boxes, slots, slots.size * listing, stack, listing=listing, **arguments)
+        return self._list(
+            "evaluate",
+            boxes,
+            slots,
+            slots.size * listing,
+            stack,
+            listing=listing,
+            intervals=self.system.intervals,
+            **arguments,
+        )
 
     def total(self, values: Buffer, rows: int) -> list[Sums]:
         sums, width = self.zeros((rows, 2 * _LIMBS + 1), np.uint64), values.shape[2]
@@ -95,8 +136,19 @@ class Compiled(Backend):
             for row in self.download(sums).view(np.int64).tolist()
         ]
 
-    def accumulate(self, sums: Buffer, values: Buffer) -> None:
-        self.launch("accumulate", values.size, sums=sums, values=values, count=values.size)
+    def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
+        view = self._view(sums, slots)
+        arrays = {"sums": view.pop("boxes"), "values": values, "rows": sums.shape[0] * sums.shape[1]}
+        self.launch("accumulate", slots.size, count=slots.size, sign=sign, **arrays, **view)
+
+    def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:
+        return self._list("apart", boxes, slots, slots.size, LEAST_STACK, others=others)
+
+    def count_values(self, histogram: Buffer, boxes: Buffer, slots: Slots, step: int) -> None:
+        sizes = {"count": slots.size, "queues": histogram.shape[0], "bins": histogram.shape[1]}
+        self.launch(
+            "count_values", slots.size, histogram=histogram, step=step, **sizes, **self._view(boxes, slots)
+        )
 
     def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:
         views = self._view(to, to_slots, "to_") | self._view(source, source_slots, "from_")

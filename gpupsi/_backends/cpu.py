@@ -23,7 +23,7 @@ from gpupsi._events.system import System
 from gpupsi._types import Array
 
 _MOST_LANE_OPERATIONS = 5000  # compile time grows faster than the code
-_MOST_LANE_COMPONENTS = 1000  # the lanes loop keeps 640 bytes for each on the stack
+_MOST_LANE_COMPONENTS = 2500  # the lanes loop keeps 640 bytes for each on the stack
 _BATCH_BYTES = 2**25  # of boxes; larger batches gain nothing, as their last rounds are full already
 _CACHED_BOXES = 2**15  # with their weights and values, about a second-level cache
 _building = threading.Lock()  # threads that start together compile once
@@ -88,7 +88,7 @@ class Cpu(Compiled):
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, compiler: Compiler) -> None:
         super().__init__(system, stop, tuning)
-        self._compiler = compiler
+        self.compiler = compiler
         with _building:
             self.loop = tuning.loop or choose_loop(system, compiler, self.bits)
             self._kernels = _build(system, compiler, self.bits, self.loop)
@@ -105,8 +105,12 @@ class Cpu(Compiled):
             "stop": stop.flag,
         }
 
+    def set_thresholds(self, cuts: Array) -> None:
+        super().set_thresholds(cuts)
+        self._model["byte_guide"] = guides.byte_guide(cuts, len(self.system.events))
+
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
-        _batch_kernels(self._compiler, self.bits, stack).call(kernel, **arguments)
+        _batch_kernels(self.compiler, self.bits, stack).call(kernel, **arguments)
 
     def advance(
         self,
@@ -122,3 +126,4 @@ class Cpu(Compiled):
         arguments = self.advance_arguments(boxes, slots, stream, spans) | self._model
         self._kernels.advance.call("advance", begin=begin, end=end, fresh=fresh, **arguments)
         self.stop.check()
+        self.check_alarm()

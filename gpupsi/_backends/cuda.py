@@ -55,7 +55,8 @@ class Cuda(Compiled):
         self.largest = self.cached = max(
             1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes)
         )
-        self.follower = follower_for(system, stop, find_compiler(), self.bits)
+        self.compiler = find_compiler()
+        self.follower = follower_for(system, stop, self.compiler, self.bits)
         if (self._cupy, device, self.layout.source) not in _checked:
             if not agrees_with_reference(self):
                 raise BackendError(
@@ -138,6 +139,7 @@ class Cuda(Compiled):
                 could = (until - begin) * _LAUNCH_SECONDS / max(time.perf_counter() - started, 1e-6)
                 self._steps[order] = min(could, 4 * steps) if until < end else steps
             self.stop.check()
+            self.check_alarm()
             begin, fresh = until, False
 
     def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:

@@ -2,13 +2,14 @@
 
 import contextlib
 import threading
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpupsi._backends.base import Follower, Stop
-from gpupsi._backends.compiled import stream_tables
+from gpupsi._backends.compiled import model_tables
 from gpupsi._backends.compiler import CompileError, Compiler
 from gpupsi._backends.native import Library
 from gpupsi._backends.reference import Reference
@@ -17,7 +18,7 @@ from gpupsi._codegen.render import model_sizes
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._codegen.table import render_table
 from gpupsi._events.stream import Stream
-from gpupsi._events.system import System
+from gpupsi._events.system import Event, System
 from gpupsi._types import Array
 
 _building = threading.Lock()
@@ -33,7 +34,11 @@ class _Kernels(NamedTuple):
 def generated(system: System, bits: int) -> tuple[dict[str, str], Array, Array]:
     """The generated headers of kernels/cpu/split.cpp, and the records of envelopes and of transitions."""
     boxes = render_table(envelopes(system), "envelopes")
-    states = render_table(transitions(system), "transitions")
+    # Lines are never split by boxes, so their steps need not compile for vectors of trajectories.
+    states = render_table(
+        transitions(replace(system, events=(Event("", 1, ()),), reactions=()) if system.plain else system),
+        "transitions",
+    )
     return (
         {"sizes": model_sizes(system, bits), "table": boxes.code + states.code},
         boxes.records,
@@ -44,7 +49,7 @@ def generated(system: System, bits: int) -> tuple[dict[str, str], Array, Array]:
 @lru_cache(maxsize=8)
 def _build(system: System, compiler: Compiler, bits: int) -> _Kernels:
     headers, boxes, states = generated(system, bits)
-    model = {"tables": envelopes(system).tables.astype(f"uint{bits}"), **stream_tables(system)}
+    model = model_tables(system, bits)
     return _Kernels(Library(compiler, assemble(include("cpu/split.cpp"), **headers)), boxes, states, model)
 
 
@@ -73,7 +78,7 @@ class CpuFollower:
             horizons=horizons.astype(np.int64),
             limit=limit,
             effort=effort,
-            tops=system.tops.astype(self.word),
+            tops=system.start_box.astype(self.word),
             envelope_records=kernels.envelope_records,
             transition_records=kernels.transition_records,
             scratch=np.empty((limit + 128) * components, self.word),  # with room to align and to pad

@@ -1,13 +1,16 @@
 """The `numpy` backend: the meaning that the others must match, and the way to run without a compiler."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
 
+from gpupsi._backends import watch
 from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums
 from gpupsi._backends.interpreter import Interpreter
 from gpupsi._events import stream as streams
+from gpupsi._events.extent import LOOK_EVENTS
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._model import intervals
@@ -31,18 +34,35 @@ class Reference(Backend):
         self._interpreter = Interpreter(system)
         self._cuts = streams.thresholds([event.rate for event in system.events])
 
-    def _events(self, stream: Stream, slots: Array, begin: int, end: int) -> Iterator[tuple[int, Array]]:
+    def set_thresholds(self, cuts: Array) -> None:
+        self._cuts = cuts
+
+    def _events(
+        self, stream: Stream, slots: Array, begin: int, end: int
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Each time, with its events and their coins."""
         chunk = max(8, min(2**18 // max(len(slots), 1), 1024))
         for start in range(begin, end, chunk):
-            for time, events in enumerate(
-                streams.events(self._cuts, stream, slots, start, min(start + chunk, end)), start
-            ):
+            events = streams.events(self._cuts, stream, slots, start, min(start + chunk, end))
+            coins = (
+                streams.coins(stream, slots, start, start + len(events)) if self.system.has_coins else events
+            )
+            for row in zip(itertools.count(start), events, coins, strict=False):
                 self.stop.check()
-                yield time, events
+                yield row
+
+    def _step(self, boxes: Array, time: int, events: Array, coins: Array) -> Array:
+        """Returns the columns that are due to be looked at, which it has tightened."""
+        self._interpreter.step(boxes, events, coins)
+        due = np.flatnonzero(events >= 0) if (time + 1) % LOOK_EVENTS == 0 else events[:0]
+        if len(due) and self.system.laws:
+            watch.tighten(self.system, part := boxes[:, :, due])
+            boxes[:, :, due] = part
+        return due
 
     def _whole(self, width: int) -> Array:
         boxes = np.zeros((2, len(self.system.components), width), np.int64)
-        boxes[1] = self.system.tops[:, None]
+        boxes[1 - self.system.plain :] = self.system.start_box[:, None]
         return boxes
 
     def advance(
@@ -57,10 +77,11 @@ class Reference(Backend):
     ) -> None:
         numbers = self.numbers_of(slots)
         part = self._whole(slots.size) if fresh else boxes[:, :, numbers]
-        for time, events in self._events(stream, numbers, begin, end):
+        for time, events, coins in self._events(stream, numbers, begin, end):
             if spans is not None:
                 events = np.where((spans[0] <= time) & (time < spans[1]), events, -1)
-            self._interpreter.step(part, events)
+            if len(due := self._step(part, time, events, coins)):
+                watch.check(self.system, part[0][:, due])
         boxes[:, :, numbers] = part
 
     def uncoupled(self, boxes: Array, slots: Slots) -> Slots:
@@ -72,16 +93,26 @@ class Reference(Backend):
     ) -> Slots:
         numbers = self.numbers_of(slots)
         part = boxes[:, :, numbers]
+        lower = np.vstack([part[0, : self.system.intervals], part[1, self.system.intervals :]])
         for row, code in enumerate(codes):
-            values[:, row, numbers] = intervals.bounds(code, part[0], part[1])
+            values[:, row, numbers] = intervals.bounds(code, lower, part[1])
         low, high = values[:, :, numbers]
         return self.slots_of(numbers[listing & (low != high).any(axis=0) & (self.system.box_sizes(part) > 1)])
 
     def total(self, values: Array, rows: int) -> list[Sums]:
         return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows]]
 
-    def accumulate(self, sums: Array, values: Array) -> None:
-        sums += values
+    def accumulate(self, sums: Array, values: Array, slots: Slots, sign: int = 1) -> None:
+        numbers = self.numbers_of(slots)
+        sums[:, :, numbers] += sign * values[: len(sums), :, numbers]
+
+    def apart(self, boxes: Array, others: Array, slots: Slots) -> Slots:
+        numbers = self.numbers_of(slots)
+        return self.slots_of(numbers[(boxes[0][:, numbers] != others[0][:, numbers]).any(axis=0)])
+
+    def count_values(self, histogram: Array, boxes: Array, slots: Slots, step: int) -> None:
+        for row, counts in zip(histogram.view(np.int64), boxes[0][:, self.numbers_of(slots)], strict=False):
+            np.add.at(row, counts, step)
 
     def copy(self, to: Array, to_slots: Slots, source: Array, source_slots: Slots) -> None:
         to[:, :, self.numbers_of(to_slots)] = source[:, :, self.numbers_of(source_slots)]
@@ -125,7 +156,7 @@ class Reference(Backend):
         """A trajectory is a box of one state, so envelopes and trajectories advance side by side."""
         system, boxes, owner = self.system, self._whole(len(slots)), np.arange(len(slots))
         budget, starts = len(slots) * (effort // _SLOWER), set((-horizons).tolist())
-        for time, events in self._events(stream, slots, min(starts), 0):
+        for time, events, coins in self._events(stream, slots, min(starts), 0):
             if (time % 8 == 0 or time in starts) and budget > 0:
                 sizes = system.box_sizes(boxes)
                 ready = (sizes > 1) & (sizes <= limit) & (time >= -horizons[owner])
@@ -139,7 +170,7 @@ class Reference(Backend):
                 budget -= 8 * max(len(owner) - 64 * len(slots), 0)
                 if budget <= 0:
                     boxes, owner = self._hulls(boxes, owner), np.arange(len(slots))
-            self._interpreter.step(boxes, np.where(time >= -horizons, events, -1)[owner])
+            self._step(boxes, time, np.where(time >= -horizons, events, -1)[owner], coins[owner])
         return self._hulls(boxes, owner)
 
     def _hulls(self, boxes: Array, owner: Array) -> Array:
@@ -151,9 +182,9 @@ class Reference(Backend):
     def trace(self, boxes: Array, stream: Stream, slots: Array, begin: int, steps: int) -> Array:
         path = np.empty((steps + 1, *boxes.shape), np.int64)
         path[0] = boxes
-        for time, events in self._events(stream, slots, begin, begin + steps):
+        for time, events, coins in self._events(stream, slots, begin, begin + steps):
             path[time - begin + 1] = path[time - begin]
-            self._interpreter.step(path[time - begin + 1], events)
+            self._step(path[time - begin + 1], time, events, coins)
         return np.moveaxis(path, 0, -1)
 
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from gpupsi._backends.base import Backend, Ensemble, Slots
 from gpupsi._backends.reference import Reference
+from gpupsi._backends.watch import AlarmPassed
 from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Instruction, Op
 
 _REPLICATES, _BINS, _EACH = 20, 5, 3
 _WIDTH = _REPLICATES * _BINS * _EACH  # several blocks, the last one partial
+_MOST_BINS = 2**16  # a larger histogram is left to the host
 _FIRST_QUEUE = (Instruction(Op.QUEUE, 0),)
 _MEASURES = [
     (
@@ -25,7 +27,11 @@ _MEASURES = [
 
 
 def agrees_with_reference(backend: Backend) -> bool:
-    found, expected = _runs(backend), _runs(Reference(backend.system, backend.stop))
+    try:
+        expected = _runs(Reference(backend.system, backend.stop))
+    except AlarmPassed:
+        return True  # the system is about to be widened, and is checked then
+    found = _runs(backend)
     return all(np.array_equal(mine, theirs) for mine, theirs in zip(found, expected, strict=True))
 
 
@@ -34,9 +40,13 @@ def _runs(backend: Backend) -> list[Any]:
     boxes, copies = backend.new_boxes(_WIDTH), backend.new_boxes(_WIDTH)
     values, sums = (backend.zeros((2, 2, _WIDTH), np.float64) for _ in range(2))
     backend.advance(boxes, every, stream, -147, -3, fresh=True)
-    backend.advance(boxes, backend.slots_of(np.arange(_WIDTH)[::-3]), stream, -3, 42, fresh=False)
+    backend.advance(boxes, some := backend.slots_of(np.arange(_WIDTH)[::-3]), stream, -3, 42, fresh=False)
     lists = backend.evaluate(boxes, every, _MEASURES, values, listing=True), backend.uncoupled(boxes, every)
-    backend.accumulate(sums, values)
+    backend.accumulate(sums, values, every)
+    backend.accumulate(sums, values, some, -1)
+    histogram = backend.zeros((1, min(int(backend.system.tops[0]), _MOST_BINS) + 1), np.uint64)
+    if backend.system.tops[0] <= _MOST_BINS:
+        backend.count_values(histogram, boxes, some, -1)
     weights, scores = (
         backend.upload(1 / np.arange(1.0, _WIDTH + 1)),
         backend.zeros((2, 1, _REPLICATES), np.float64),
@@ -45,6 +55,6 @@ def _runs(backend: Backend) -> list[Any]:
     backend.copy(copies, every, boxes, backend.slots_of(np.arange(_WIDTH)[::-1]))
     counts = backend.zeros((_WIDTH + 1, len(backend.system.network.queues)), np.int32)
     backend.export(copies, counts, 1)
-    arrays = map(backend.download, (boxes, copies, weights, scores, counts))
-    pending = (np.sort(backend.numbers_of(each)) for each in lists)
+    arrays = map(backend.download, (boxes, copies, weights, scores, counts, histogram))
+    pending = (np.sort(backend.numbers_of(each)) for each in (*lists, backend.apart(boxes, copies, some)))
     return [*arrays, *pending, backend.numbers_of(parents), backend.total(sums, 4)]

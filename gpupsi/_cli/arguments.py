@@ -173,6 +173,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("-n", type=whole, default=1000, help="Runs; by default 1000.")
     add("--measure", metavar="EXPRESSION", help="Time this measure, not the whole state.")
     add("--direction", type=str.lower, choices=("backward", "forward"), default="backward")
+    add(
+        "--method",
+        type=str.lower,
+        choices=("samples", "pairs"),
+        default="samples",
+        help="With pairs, how long a warm-up must be.",
+    )
     add("--plot-envelopes", metavar="FILE", help="Also draw the first sample's envelopes.")
 
     piloting = {

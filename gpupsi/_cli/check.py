@@ -11,8 +11,9 @@ from typing import Any
 import gpupsi
 from gpupsi._cli.commands import keywords, load
 from gpupsi._cli.outputs import as_json
+from gpupsi._driver.extents import open_extent
 from gpupsi._driver.faults import faults_of
-from gpupsi._events.lowering import lower
+from gpupsi._driver.widening import Form
 from gpupsi._events.monotonicity import is_monotone
 from gpupsi._events.system import System
 from gpupsi._methods.coupling_times import run as times
@@ -73,7 +74,7 @@ def _monotonicity(system: System) -> tuple[list[str], list[str]]:
 
 def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
     network = model._network
-    system = lower(network, phase_sets=False)
+    system = Form(network, open_extent(network), phase_sets=False).system
     unordered, unchecked = _monotonicity(system)
     closed, faults = structure.closed_population(network), faults_of(network)
     warnings = [f"This model cannot couple: {faults.several_classes}"] if faults.several_classes else []

@@ -53,6 +53,7 @@ def sample(args: Namespace) -> None:
 
 def _deliver_samples(args: Namespace, run: SampleRun, draw: Callable[[Callable[[], Any]], None]) -> None:
     summary = {"seed": run.header["seed"], "start": args.start, "samples": args.n}
+    summary |= {key: run.header[key] for key in ("cuts", "notes") if key in run.header}
     if args.output and not args.plot:
         run.write(args.output)
     elif args.output or args.plot or args.json or sys.stdout.isatty():
@@ -70,12 +71,16 @@ def _deliver_samples(args: Namespace, run: SampleRun, draw: Callable[[Callable[[
         run.check_size()
         with run.parts() as parts:
             csv_files.write_table(sys.stdout.buffer, run.layout, parts)
-        notice(f"{args.n:,} samples, seed {summary['seed']}.")
+        notice(" ".join([f"{args.n:,} samples, seed {summary['seed']}.", *summary.get("notes", ())]))
     if args.json:
         print(outputs.as_json(summary | {"split": run.needed_splitting, "output": args.output}))
     elif args.output:
         split = f" {run.needed_splitting:,} needed splitting." if run.needed_splitting else ""
-        print(f"Wrote {args.n:,} samples to {args.output}, seed {summary['seed']}.{split}")
+        print(
+            f"Wrote {args.n:,} samples to {args.output}, seed {summary['seed']}.{split}",
+            *summary.get("notes", ()),
+            sep="\n",
+        )
 
 
 def _listed(samples: Any) -> dict[str, Any]:
@@ -86,12 +91,19 @@ def _listed(samples: Any) -> dict[str, Any]:
         name: [None if phase == layouts.IDLE else phase for phase in row.tolist()]
         for name, row in samples.phases.items()
     }
+    classes = {"classes": samples._arrays["classes"].tolist()} if "classes" in samples._arrays else {}
     bounds = (
         {"upper": samples.upper.tolist(), "finished": samples.finished.tolist()}
         if "upper" in samples._arrays
         else {}
     )
-    return {"queues": samples.queues, "counts": samples.counts.tolist(), "phases": phases, **bounds}
+    return {
+        "queues": samples.queues,
+        "counts": samples.counts.tolist(),
+        "phases": phases,
+        **bounds,
+        **classes,
+    }
 
 
 def _measures(args: Namespace, model: Any) -> dict[str, str] | None:
@@ -163,7 +175,7 @@ def rare(args: Namespace) -> None:
 
 def coupling(args: Namespace) -> None:
     model, draw = load(args), outputs.picture_writer(args.plot_envelopes)
-    timed = {"measure": args.measure, "direction": args.direction, **keywords(args)}
+    timed = {"measure": args.measure, "direction": args.direction, "method": args.method, **keywords(args)}
     times = _deliver(args, lambda: gpupsi.coupling_times(model, args.n, **timed))
     split = {} if args.split is None else {"split": min(args.split, MOST_DRAWN)}
     draw(lambda: gpupsi.plot_envelopes(model, seed=times.seed, index=args.start, **split))

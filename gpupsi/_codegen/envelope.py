@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 
-from gpupsi._codegen.logic import Logic, Piece
-from gpupsi._codegen.program import HIGH, LOW, ON, ONE, TOP, ZERO, Step
-from gpupsi._events.system import Case, Component, Update
+from gpupsi._codegen import formulas
+from gpupsi._codegen.logic import Data, Logic, Piece, Pins
+from gpupsi._codegen.program import HIGH, LOW, ON, ONE, PUT, TAKE, TOP, ZERO, Step
+from gpupsi._events.system import Case, Component, Event, Update
 from gpupsi._model import conditions
 from gpupsi._model.conditions import All, AtLeast, Condition, all_of, any_of, negate
 
-Tables = dict[tuple[int, ...], int]
 
-
-def envelope(updates: Sequence[Update], components: Sequence[Component], tables: Tables) -> Step:
+def envelope(event: Event, components: Sequence[Component], data: Data) -> Step:
     """The program that maps a box to the hull of its image."""
-    logic = Logic(components, tables, point=False)
+    logic = Logic(components, data, point=False)
     stores = []
-    for update in updates:
+    for update in event.updates:
         logic.renew_budget()
         if components[update.component].is_set:
             stores.append((HIGH, update.component, _phase_set(logic, update)))
@@ -25,13 +24,22 @@ def envelope(updates: Sequence[Update], components: Sequence[Component], tables:
     return logic.builder.finish(stores)
 
 
-def transition(updates: Sequence[Update], components: Sequence[Component], tables: Tables) -> Step:
+def transition(event: Event, components: Sequence[Component], data: Data) -> Step:
     """The program that maps one state, held in the upper bounds, to the next."""
-    logic = Logic(components, tables, point=True)
+    logic = Logic(components, data, point=True)
     stores = []
-    for component, cases in updates:
+    for edit in event.edits:
+        operand = ONE if edit.operand is None else logic.bound(HIGH, edit.operand, {})
+        node = logic.op(
+            "edit", logic.may(edit.condition, ON, {}), logic.bound(HIGH, edit.length, {}), operand
+        )
+        stores.append((PUT if edit.puts else TAKE, edit.first, node))
+    for update in event.updates:
+        component, cases = update
         old = new = logic.bound(HIGH, component, {})
-        for case in cases:
+        if ends := _by_ends(logic, update):
+            new = ends[HIGH]
+        for case in () if ends else cases:
             new = logic.op(
                 "pick", logic.may(case.condition, ON, {}), _image(logic, component, case, old), new
             )
@@ -39,10 +47,23 @@ def transition(updates: Sequence[Update], components: Sequence[Component], table
     return logic.builder.finish(stores)
 
 
-def _image(logic: Logic, component: int, case: Case, old: int, piece: Piece | None = None) -> int:
+def _image(
+    logic: Logic,
+    component: int,
+    case: Case,
+    old: int,
+    piece: Piece | None = None,
+    side: int = HIGH,
+    pins: Pins | None = None,
+) -> int:
     """The case's action on a value. The clamp comes first, so no word overflows."""
     top, is_set = logic.components[component]
     op, constant = logic.op, logic.builder.constant
+    if isinstance(case.value, tuple):
+        limit = logic.threshold(component, top)
+        if len(case.value) == 1:
+            return op("least", logic.bound(side, int(case.value[0].value), pins or {}), limit)
+        return logic.formula((formulas.LEAST, formulas.MOST)[side], case.value, ON, limit, pins or {})
     if case.assigns:
         return constant((component, "value"), 1 << case.value if is_set else case.value)
     low, high = (0, top) if piece is None else (piece.low, piece.high)
@@ -61,7 +82,7 @@ def _by_ends(logic: Logic, update: Update) -> tuple[int, int] | None:
     For a monotone event this is just the transition applied to both ends.
     """
     component, (case, *others) = update
-    if others or case.assigns:
+    if others or case.assigns or isinstance(case.value, tuple):
         return None
     top, rises, op = logic.components[component].top, case.value > 0, logic.op
     clamped = AtLeast(component, top, False) if rises else AtLeast(component, 1)
@@ -106,7 +127,10 @@ def _by_pieces(logic: Logic, update: Update) -> tuple[int, int]:
         for case in (*cases, None):
             condition = conditions.rewrite(case.condition if case else _otherwise(cases), piece.decide)
             occurs = logic.may(condition, met, {component: (first, last)})
-            ends = [_image(logic, component, case, end, piece) if case else end for end in (first, last)]
+            ends = [
+                _image(logic, component, case, end, piece, side, {component: (first, last)}) if case else end
+                for side, end in enumerate((first, last))
+            ]
             low = op("least", low, op("pick", occurs, ends[LOW], TOP))
             high = op("most", high, op("pick", occurs, ends[HIGH], ZERO))
     return op("pick", ON, low, old[LOW]), op("pick", ON, high, old[HIGH])

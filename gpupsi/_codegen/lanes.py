@@ -13,7 +13,7 @@ import numpy as np
 
 from gpupsi._codegen.patterns import envelopes, merged_envelopes
 from gpupsi._codegen.program import HIGH, LOW, Program, Step
-from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
+from gpupsi._codegen.render import block, header, statements, thresholds_of
 from gpupsi._codegen.sources import include
 from gpupsi._events.system import System
 from gpupsi._types import Array
@@ -37,10 +37,20 @@ class Lanes(NamedTuple):
     operations: int
 
 
+def _counts_up(step: Step) -> bool:
+    """Where its tables and numbers start is written into the code, so those cannot vary in a family."""
+    return not any(name == "lookup" or name.startswith("formula") for name, _ in step.program.nodes)
+
+
 def _families(steps: dict[int, Step]) -> list[Family]:
     found: list[Family] = []
     for event, step in steps.items():
-        if found and step[:2] == found[-1].step[:2] and event == found[-1].first + found[-1].size:
+        if (
+            found
+            and _counts_up(step)
+            and step[:2] == found[-1].step[:2]
+            and event == found[-1].first + found[-1].size
+        ):
             first, size, head, slopes = found[-1]
             rises = tuple(new - old for new, old in zip(step.constants, head.constants, strict=True))
             slopes = rises if size == 1 else slopes
@@ -53,51 +63,57 @@ def _families(steps: dict[int, Step]) -> list[Family]:
 
 def render_lanes(system: System, lanes: int, blend_cost: int | None) -> Lanes:
     """`blend_cost` is the operations in a masked move; None without byte shuffles to go by queue."""
-    writer, merged = _Writer(len(system.components)), merged_envelopes(system)
-    blocks, operations = [], 0
+    writer, merged, plain = _Writer(system), merged_envelopes(system), envelopes(system)
+    blocks, operations, count = [], 0, len(system.events)
 
     def cost(program: Program) -> int:
+        """Lookups go lane by lane, and so do formulas, but only in the lanes of their event."""
+        dearer = {"load": 0, "constant": 0, "lookup": 4 * lanes, "rank": 12, "edit": 60}
+        formula = 10 + 30 * lanes // count
         return (
-            sum(name not in ("load", "constant") for name, _ in program.nodes)
+            sum(formula if name.startswith("formula") else dearer.get(name, 1) for name, _ in program.nodes)
             - 2
-            + 4 * lanes * looks_up(program)
         )
 
-    for program, events in merged.groups.items():
-        families = _families({event: envelopes(system).steps[event] for event in events})
+    for program, group in merged.groups.items():
+        if not (events := [event for event in group if event < count]):
+            continue
+        families = _families({event: plain.steps[event] for event in events})
         by_event = by_queue = sum(cost(family.step.program) for family in families)
         steps = {event: merged.steps[event] for event in events}
-        if (
-            blend_cost
-            and len(system.events) <= _TABLE
-            and len(system.components) < 255
-            and not looks_up(program)
-        ):
+        in_lines = any(
+            system.scalars <= c < len(system.components) for step in steps.values() for c in step.components
+        )
+        if blend_cost and count <= _TABLE and system.scalars < 255 and program.is_pure and not in_lines:
             colours = _colours(steps, writer.outside)
             used, roles = sum(map(len, colours)), len(steps[events[0]].components)
             fields = len(colours) + roles + len(steps[events[0]].constants)
-            by_queue = (
-                4 * blend_cost * (used + roles * len(colours))
-                + used
-                + cost(program)
-                + fields * (3 + len(system.events) // 10)
-            )
+            moves = 2 * len(writer.sides) * blend_cost * (used + roles * len(colours))
+            by_queue = moves + used + cost(program) + fields * (3 + count // 10)
         if by_queue < by_event:
             blocks.append(block("", writer.by_queue(program, steps)))
         else:
             blocks += [block("", writer.by_event(family)) for family in families]
         operations += min(by_event, by_queue)
-    head = "template <class V, class Field> INLINE void step_lanes"
-    arguments = "(V event, V (*box)[COMPONENTS], const V* k, const Field* fields, const Word* tables)"
+    if system.reactions:
+        again = writer.cell(HIGH, system.again)
+        reactions = [block("", writer.statements(step, "splat<V>(1)")) for step in plain.steps[count:]]
+        blocks.append(
+            block("do", [f"{again} = splat<V>(0);", *reactions]) + f"while (UNLIKELY(active({again})));"
+        )
+        operations += sum(cost(step.program) for step in plain.steps[count:])
+    head = "template <class V, class Field, class In> INLINE void step_lanes"
+    arguments = "(V event, V (*box)[SCALARS], V* cells, const V* k, const Field* fields, const In& in)"
     sizes = f"constexpr int CONSTANTS = {len(writer.constants)}, FIELDS = {len(writer.fields)};\n"
     data = np.array([*writer.constants, *np.ravel(writer.fields)], np.uint32)
-    needs = include("cpu/simd.h") + include("common/ops.h")
+    needs = include("cpu/lane_ops.h") + header(plain.groups)
     return Lanes(needs + sizes + block(head + arguments, blocks), data, operations)
 
 
 class _Writer:
-    def __init__(self, outside: int) -> None:
-        self.outside = outside
+    def __init__(self, system: System) -> None:
+        self.outside, self.scalars = len(system.components), system.scalars
+        self.sides = (HIGH,) if system.plain else (LOW, HIGH)
         self.constants: list[int] = []
         self.fields: list[list[int]] = []
         self._choices: dict[tuple[tuple[int, int], ...], str] = {}
@@ -120,13 +136,19 @@ class _Writer:
             self._choices[key] = self.field(numbers)
         return _tree(self._choices.get(key, ""), leaves)
 
+    def cell(self, side: int, component: int) -> str:
+        return f"box[{side}][{component}]" if component < self.scalars else f"cells[{component}]"
+
     def by_event(self, family: Family) -> Iterator[str]:
-        program, components, values = family.step
         if family.size == 1:
             yield f"const V on = equal(event, {self.given(family.first)});"
         else:
             yield f"const V rank = sub(event, {self.given(family.first)});"
             yield f"const V on = and_lt(splat<V>(1), rank, {self.given(family.size)});"
+        yield from self.statements(family.step, "on", family.slopes)
+
+    def statements(self, step: Step, on: str, slopes: Sequence[int] = ()) -> Iterator[str]:
+        program, components, values = step
         limits = thresholds_of(program)
         spelt = [
             f"add({self.given(value)}, rank)"
@@ -134,10 +156,15 @@ class _Writer:
             else "splat<V>(1)"
             if value == 1 and k in limits
             else self.given(value)
-            for k, (value, slope) in enumerate(zip(values, family.slopes, strict=True))
+            for k, (value, slope) in enumerate(itertools.zip_longest(values, slopes))
         ]
         yield from statements(
-            program, "on", lambda side, c: f"box[{side}][{components[c]}]", spelt, list(map(str, values))
+            program,
+            on,
+            lambda side, c: self.cell(side, components[c]),
+            spelt,
+            list(map(str, values)),
+            lambda c: f"cells + {components[c]}",
         )
 
     def by_queue(self, program: Program, steps: dict[int, Step]) -> Iterator[str]:
@@ -147,7 +174,7 @@ class _Writer:
         for colour, members in enumerate(colours):
             used = ((event, c) for event, step in steps.items() for c in step.components if c in members)
             yield f"const V which{colour} = {self.field({event: members.index(c) + 1 for event, c in used})};"
-            for side in (LOW, HIGH):
+            for side in self.sides:
                 leaves = ["splat<V>(OUTSIDE_LEVEL)", *(f"box[{side}][{component}]" for component in members)]
                 yield f"const V taken{side}_{colour} = {_tree(f'which{colour}', leaves)};"
 
@@ -158,7 +185,7 @@ class _Writer:
 
         cast = {event: roles(step) for event, step in steps.items()}
         first, limits, spelt = next(iter(steps.values())), thresholds_of(program), []
-        for role, side in itertools.product(range(len(first.components)), (LOW, HIGH)):
+        for role, side in itertools.product(range(len(first.components)), self.sides):
             options = {event: f"taken{side}_{each[role]}" for event, each in cast.items()}
             yield f"V bound{side}_{role} = {self.choice(options)};"
         for k in range(len(first.constants)):

@@ -10,10 +10,26 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from gpupsi._codegen.program import HIGH, LOW, ONE, TOP, ZERO, Builder
+from gpupsi._codegen import formulas
+from gpupsi._codegen.program import HIGH, LOW, ON, ONE, TOP, ZERO, Builder
 from gpupsi._events.system import Component
 from gpupsi._model import conditions
-from gpupsi._model.conditions import FALSE, TRUE, All, AnyOf, AtLeast, Condition, InPhase, Lowest, Rank, Test
+from gpupsi._model.algebra import queues_in
+from gpupsi._model.conditions import (
+    FALSE,
+    TRUE,
+    All,
+    AnyOf,
+    AtLeast,
+    Condition,
+    InPhase,
+    Lowest,
+    Picks,
+    Rank,
+    SumAtLeast,
+    Test,
+)
+from gpupsi._model.expression import Code, Op
 
 # Past this many pieces for one update, terms are taken one by one: looser than the hull, but sound.
 _MOST_PIECES = 600
@@ -31,18 +47,37 @@ class Piece(NamedTuple):
     mask: int = 0
 
     def decide(self, test: Test) -> Condition:
-        if isinstance(test, Lowest) or test.component != self.component:
+        if not isinstance(test, AtLeast | InPhase) or test.component != self.component:
             return test
         truth = self.low >= test.threshold if isinstance(test, AtLeast) else self.mask == 1 << test.phase
         return TRUE if truth == test.holds else FALSE
 
 
+class Pool(dict[tuple[float, ...], int]):
+    """Rows laid end to end, each once."""
+
+    size = 0
+
+    def start(self, row: tuple[float, ...]) -> int:
+        if row not in self:
+            self[row], self.size = self.size, self.size + len(row)
+        return self[row]
+
+    def flat(self) -> list[float]:
+        return [value for row in self for value in row] or [0]
+
+
+class Data(NamedTuple):
+    """What programs look up: the tables of index routing, and the numbers of formulas."""
+
+    tables: Pool
+    numbers: Pool
+
+
 class Logic:
-    def __init__(
-        self, components: Sequence[Component], tables: dict[tuple[int, ...], int], point: bool
-    ) -> None:
+    def __init__(self, components: Sequence[Component], data: Data, point: bool) -> None:
         """With `point`, the box is one state, held in its upper bounds."""
-        self.components, self.tables, self.point = components, tables, point
+        self.components, self.data, self.point = components, data, point
         self.builder = Builder()
         self.op = self.builder.op
         self.budget = 0
@@ -142,7 +177,7 @@ class Logic:
             component
             for term in condition.terms
             for component in {
-                test.component for test in conditions.tests(term) if not isinstance(test, Lowest)
+                test.component for test in conditions.tests(term) if isinstance(test, AtLeast | InPhase)
             }
             if component not in pins or pins[component][LOW] != pins[component][HIGH]
         )
@@ -158,8 +193,55 @@ class Logic:
             # To be sure of a phase is to rule out the others.
             piece = Piece(test.component, 0, top, bit if must != test.holds else 2 ** (top + 1) - 1 - bit)
             return self.op("and_lt" if must else "and_ge", given, self.within(piece, pins), ONE)
-        lowest = self._lowest(test, given, pins, must == test.holds)
-        return lowest if test.holds else self.op("sub", given, lowest)
+        surely = must == test.holds
+        if isinstance(test, SumAtLeast):
+            limit = self.builder.constant((test.summed, "sum"), test.threshold)
+            summed = self._sum([self.bound(LOW if surely else HIGH, c, pins) for c in test.summed], limit)
+            return self.op("and_ge" if test.holds else "and_lt", given, summed, limit)
+        if isinstance(test, Lowest):
+            found = self._lowest(test, given, pins, surely)
+        elif isinstance(test, Picks):
+            found = self._picks(test, given, pins, surely)
+        else:
+            modes = (formulas.MAY_THIN, formulas.MUST_THIN) if test.thins else (formulas.MAY, formulas.MUST)
+            found = self.formula(modes[surely], test.code, given, ONE, pins)
+        return found if test.holds else self.op("sub", given, found)
+
+    def _sum(self, terms: Sequence[int], limit: int) -> int:
+        """Stops at the limit, so that no word overflows."""
+        summed = self.op("least", terms[0], limit)
+        for term in terms[1:]:
+            summed = self.op("add", summed, self.op("least", term, self.op("sub", limit, summed)))
+        return summed
+
+    def _picks(self, test: Picks, given: int, pins: Pins, must: bool) -> int:
+        """More of the component's customers only help, and more of its rivals' only hinder."""
+        own = self.bound(LOW if must else HIGH, test.component, pins)
+        size = self.builder.constant((test.component, "size"), test.size)
+        if test.total is not None:
+            among = self.bound(HIGH, test.total, pins)
+            if not self.point:
+                limit = among if must else self.threshold(test.total, self.components[test.total].top)
+                among = self._sum(
+                    [own, *(self.bound(HIGH if must else LOW, c, pins) for c in test.rivals)], limit
+                )
+            size = self.op("most", size, among)
+        place = self.op("rank", ON, size)
+        if test.offset:
+            place = self.op("add", place, self.builder.constant((test.component, "offset"), test.offset))
+        return self.op("and_lt", given, place, own)
+
+    def formula(self, mode: str, code: Code, given: int, top: int, pins: Pins) -> int:
+        named, numbers = sorted(queues_in(code)), tuple(value for op, value in code if op is Op.NUMBER)
+        start = self.builder.constant((code, "numbers"), self.data.numbers.start(numbers))
+        bounds = (self.bound(side, component, pins) for component in named for side in (LOW, HIGH))
+        if self.point:  # the same for one state, and so worked out once
+            mode = {formulas.MUST: formulas.MAY, formulas.MUST_THIN: formulas.MAY_THIN}.get(mode, mode)
+        return (
+            ZERO
+            if given == ZERO
+            else self.op(formulas.node_name(mode, code, named), given, start, top, *bounds)
+        )
 
     def _lowest(self, test: Lowest, given: int, pins: Pins, must: bool) -> int:
         own, others = (HIGH, LOW) if must else (LOW, HIGH)
@@ -177,7 +259,7 @@ class Logic:
         if (rank.component, count) not in self._ranks:
             index = self.op("sub", self.op("most", count, ONE), ONE) if rank.left else count
             if rank.table is not None:
-                start = self.builder.constant((rank.component, "table"), self.tables[rank.table])
+                start = self.builder.constant((rank.component, "table"), self.data.tables.start(rank.table))
                 index = self.op("lookup", start, count)
             if rank.full <= self.components[rank.component].top:
                 room = self.op("and_lt", ONE, count, self.threshold(rank.component, rank.full))

@@ -4,6 +4,9 @@ The operations are those of kernels/common/ops.h:
     and_ge(c, x, k)  c if x >= k, else 0        pick(c, a, b)  a if c, else b
     and_lt(c, x, k)  c if x < k, else 0         lookup(k, x)   entry x of the table that starts at k
     add, sub, least, most, both (bitwise and), either (bitwise or)
+    rank(c, k)       where c, the whole part of the coin times k
+Two more have no fixed operands. "formula ..." bounds an expression in doubles: see formulas.py.
+"edit" gathers the operands of a change to a line, which is stored on the side PUT or TAKE.
 A program names components and constants by position only, so events of one pattern share it.
 """
 
@@ -12,7 +15,7 @@ from typing import NamedTuple
 
 Node = tuple[str, tuple[int, ...]]
 
-LOW, HIGH = 0, 1
+LOW, HIGH, PUT, TAKE = range(4)
 # ON is 1 in the lanes that the event happens to. TOP is the largest word.
 ZERO, ONE, TOP, ON = range(4)
 _FIXED: tuple[Node, ...] = (("zero", ()), ("one", ()), ("top", ()), ("on", ()))
@@ -29,8 +32,21 @@ class Program(NamedTuple):
     def cost(self) -> int:
         return len(self.nodes) - len(_FIXED) + len(self.stores)
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether it needs only its operands: no coin, no table and no line."""
+        return not any(
+            name in ("lookup", "rank", "edit") or name.startswith("formula") for name, _ in self.nodes
+        )
+
     def one_side(self) -> "Program | None":
         """If each side's new bounds come from that side alone, in the same way, the program for one side."""
+        if not self.is_pure:
+            return None
+        if all(side == HIGH for side, _, _ in self.stores) and ("load", LOW) not in [
+            (n, *o[:1]) for n, o in self.nodes
+        ]:
+            return self  # a transition
         builder, same, sides = Builder(), list(range(len(_FIXED))), [set[int]() for _ in _FIXED]
         for name, operands in self.nodes[len(_FIXED) :]:
             if name in _LEAVES:
@@ -115,6 +131,8 @@ def _fold(name: str, operands: tuple[int, ...]) -> int | None:
             always = k == ZERO or x == TOP
             if given == ZERO or always:
                 return given if name == "and_ge" else ZERO
+        case "rank", (given, _) if given == ZERO:
+            return ZERO
         case "pick", (test, yes, no):
             return no if test == ZERO else yes if test == ONE or yes == no else None
         case (("add" | "sub"), (a, b)) if b == ZERO:

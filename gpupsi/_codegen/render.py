@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from gpupsi._codegen import formulas
 from gpupsi._codegen.guides import byte_guide_bits, guide_bits
-from gpupsi._codegen.program import ONE, Program
+from gpupsi._codegen.program import ONE, PUT, TAKE, Program
+from gpupsi._codegen.sources import include
 from gpupsi._events.system import System
 
 
@@ -17,6 +19,8 @@ def model_sizes(system: System, bits: int, **constants: int) -> str:
     events = len(system.events)
     own = {"COMPONENTS": len(system.components), "INTERVALS": system.intervals, "EVENTS": events}
     guides = {"GUIDE_BITS": guide_bits(events), "BYTE_GUIDE_BITS": byte_guide_bits(events)}
+    own |= {"SCALARS": system.scalars, "REACTIONS": len(system.reactions), "AGAIN": system.again}
+    own |= {"PLAIN": system.plain, "COINS": system.has_coins, "WATCHED": bool(system.laws or system.alarms)}
     return sizes(bits, **own, **guides, **constants)
 
 
@@ -26,8 +30,10 @@ def thresholds_of(program: Program) -> set[int]:
     return {operands[0] for name, operands in limits if name == "constant"}
 
 
-def looks_up(program: Program) -> int:
-    return sum(name == "lookup" for name, _ in program.nodes)
+def header(programs: Iterable[Program]) -> str:
+    """What the text of these programs needs before it."""
+    text = formulas.definitions(name for program in programs for name, _ in program.nodes)
+    return include("common/formulas.h" if text else "common/ops.h") + text
 
 
 def statements(
@@ -36,18 +42,32 @@ def statements(
     cell: Callable[[int, int], str],
     constants: Sequence[str],
     starts: Sequence[str],
+    line: Callable[[int], str] = str,
 ) -> Iterable[str]:
     """The program as statements on a type V. `cell` names a component's lower or upper bound, and
-    `constants` and `starts` spell each constant as a V and as the start of a table."""
+    `constants` and `starts` spell each constant as a V and as the start of a table. `line` names the
+    line that begins at a component."""
     names = ["splat<V>(0)", "splat<V>(1)", "splat<V>(~0u)", on]
     for name, operands in program.nodes[len(names) :]:
         if name == "constant":
             names.append(constants[operands[0]])
             continue
+        if name == "edit":
+            names.append(", ".join(names[operand] for operand in operands))
+            continue
         if name == "load":
             value = cell(*operands)
         elif name == "lookup":
-            value = f"lookup(tables + {starts[program.nodes[operands[0]][1][0]]}, {names[operands[1]]})"
+            value = f"lookup(in.tables + {starts[program.nodes[operands[0]][1][0]]}, {names[operands[1]]})"
+        elif name == "rank":
+            value = f"rank_of(in.coin, {names[operands[0]]}, {names[operands[1]]})"
+        elif name.startswith("formula"):
+            given, start, *rest = operands
+            form = f"{formulas.form_of(name)[0].upper()}, {formulas.function_name(name)}"
+            numbers = f"in.numbers + {starts[program.nodes[start][1][0]]}"
+            value = (
+                f"formula<{form}>({numbers}, in.coin, {', '.join(names[each] for each in (given, *rest))})"
+            )
         elif name == "and_ge" and names[operands[2]] == names[ONE]:
             value = f"and_nonzero({names[operands[0]]}, {names[operands[1]]})"
         else:
@@ -55,7 +75,10 @@ def statements(
         names.append(f"v{len(names)}")
         yield f"const V {names[-1]} = {value};"
     for side, component, node in program.stores:
-        yield f"{cell(side, component)} = {names[node]};"
+        if side in (PUT, TAKE):
+            yield f"{'put' if side == PUT else 'take'}({line(component)}, {names[node]});"
+        else:
+            yield f"{cell(side, component)} = {names[node]};"
 
 
 def block(head: str, lines: Iterable[str]) -> str:

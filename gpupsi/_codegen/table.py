@@ -1,13 +1,13 @@
 """Code and records for the table loops, which look up each event's record and run its pattern."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from gpupsi._codegen.patterns import Patterns
 from gpupsi._codegen.program import Program, Step
-from gpupsi._codegen.render import block, looks_up, statements, thresholds_of
-from gpupsi._codegen.sources import include
+from gpupsi._codegen.render import block, header, statements, thresholds_of
 from gpupsi._types import Array
 
 _LONGEST_INLINE = 8  # longer records are kept after the table, so one wide event does not stretch them all
@@ -30,9 +30,7 @@ def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Ta
         }
         for program, events in groups.items()
     }
-    paired = {
-        program: program.one_side() if paired_bits and not looks_up(program) else None for program in groups
-    }
+    paired = {program: program.one_side() if paired_bits else None for program in groups}
     fields = []
     for program, components, constants in steps:
         twice = 0x10001 if paired[program] and paired_bits == 16 else 1
@@ -51,25 +49,28 @@ def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Ta
             records[event, : len(row)] = row
             overflow += [] if inline else fields[event]
         functions.append(_function(number, steps[events[0]], ones[program], paired[program]))
-        cases.append(f"if constexpr (PATTERN == {number}) pattern{number}(box, {_fields(inline)}, tables);")
+        cases.append(f"if constexpr (PATTERN == {number}) pattern{number}(box, {_fields(inline)}, in);")
+    follows = records.size + len(overflow)  # for each event, where its reactions are listed, up to a 0
+    lists = [[len(patterns.followers) + each for each in own] + [0] for own in patterns.followers]
+    overflow += [*itertools.accumulate(map(len, lists), initial=follows + len(lists))][: len(lists)]
+    overflow += itertools.chain(*lists)
     sizes = (
+        f"constexpr int FOLLOWS = {follows};\n"
         f"constexpr int PATTERNS = {len(groups)}, STRIDE = {stride};\n"
         f"constexpr int RECORDS = {records.size + len(overflow)};\n"
         f"constexpr int COST = {sum(program.cost for program in groups)};\n"
         f"constexpr int FIELDS = {len(fields[0])};  // of pattern 0\n"
         f"constexpr bool PAIRED = {str(all(paired.values())).lower()};\n"
     )
-    arguments = "(Box box, const u32* record, const u32* records, const Word* tables)"
-    apply = block(f"template <int PATTERN, class Box> INLINE void apply{arguments}", cases)
+    arguments = "(Box box, const u32* record, const u32* records, const In& in)"
+    apply = block(f"template <int PATTERN, class Box, class In> INLINE void apply{arguments}", cases)
     switch = [f"case {number}: return each(Constant<{number}>());" for number in range(1, len(groups))]
     dispatch = block(
         "template <class Each> INLINE void dispatch(u32 pattern, Each each)",
         [block("switch (pattern)", [*switch, "default: return each(Constant<0>());"])],
     )
     code = block(f"namespace {namespace}", [sizes, *functions, apply, dispatch])
-    return Table(
-        include("common/ops.h") + code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)])
-    )
+    return Table(header(groups) + code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)]))
 
 
 def _fields(inline: bool) -> str:
@@ -86,8 +87,9 @@ def _function(number: int, step: Step, ones: set[int], paired: Program | None) -
         cell=lambda side, component: f"box.both(c{component})" if paired else f"box.at({side}, c{component})",
         constants=["splat<V>(1)" if k in ones else f"{spread}(k{k})" for k in constants],
         starts=[f"k{k}" for k in constants],
+        line=lambda component: f"box, c{component}",
     )
     value = f"typedef typename Box::{'Both::' if paired else ''}Value V;"
-    head = f"template <class Box, class Fields> INLINE void pattern{number}"
+    head = f"template <class Box, class Fields, class In> INLINE void pattern{number}"
     named = [f"const auto {name} = fields[{k}];" for k, name in enumerate(names)]
-    return block(head + "(Box box, Fields fields, const Word* tables)", [value, *named, *body])
+    return block(head + "(Box box, Fields fields, const In& in)", [value, *named, *body])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupsi._backends.base import Backend, Slots
+from gpupsi._driver import splitting
 from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Code
 from gpupsi._types import Array
@@ -39,7 +40,7 @@ class Batch:
         backend, slots = self.backend, self.backend.slots_of(numbers)
         horizons = np.broadcast_to(horizons, numbers.shape)
         backend.stop.horizon = int(horizons.max())
-        hulls = backend.follower.split(self.stream, numbers, horizons, limit, effort)
+        hulls = splitting.hulls(backend, self.stream, numbers, horizons, limit, effort)
         backend.copy(self.boxes, slots, backend.upload(hulls.astype(backend.word)), Slots(slots.size))
         self.events += int(horizons.sum())
         return self.unsettled(slots)

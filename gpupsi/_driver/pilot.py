@@ -11,8 +11,12 @@ import numpy as np
 from gpupsi._backends.base import Backend
 from gpupsi._driver import diagnosis
 from gpupsi._driver.batch import Batch
+from gpupsi._driver.faults import faults_of
 from gpupsi._driver.schedule import Plan, grid
 from gpupsi._driver.settings import Settings
+from gpupsi._driver.splitting import states_to_follow
+from gpupsi._driver.trial import verdict_on
+from gpupsi._events.extent import goes_by_start
 from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Code
 
@@ -25,7 +29,17 @@ _PATIENCE = 2**11  # times the backend's split_cost: events after which a stall 
 def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, samples: int) -> Plan:
     system, limit = backend.system, settings.horizon_limit(backend.system)
     if not settings.accept_unfinished:
-        diagnosis.refuse(diagnosis.closed_population(system))
+        diagnosis.refuse(diagnosis.closed_population(system.network))
+    if goes_by_start(system.network):
+        verdict = verdict_on(backend, codes)
+        splits = verdict.splits and (system.plain or settings.split_states != 0)
+        if splits and (plan := _try_splitting(backend, codes, settings, verdict.horizon, 0, is_known=True)):
+            return plan
+        is_bounded = settings.max_horizon is not None or settings.accept_unfinished
+        if system.plain or (
+            (verdict.splits or not verdict.horizon) and not is_bounded and not settings.split_states
+        ):
+            raise diagnosis.stalled_error(system, faults_of(system.network).several_classes)
     batch = Batch(backend, _STREAM, min(max(samples // 128, min(backend.granule, 256)), 1024), codes)
     classical = settings.split_states is not None and settings.split_states >= system.size
     horizons, survival, spreads = [0], [1.0], list[float]()
@@ -47,25 +61,30 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
             continue
         if plan := _try_splitting(backend, codes, settings, horizon // backend.split_cost, size):
             return plan
-        if not searched and horizon >= _PATIENCE * backend.split_cost:
+        if not searched and not goes_by_start(system.network) and horizon >= _PATIENCE * backend.split_cost:
             diagnosis.refuse(diagnosis.several_classes(system))
             searched = True
     return Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)
 
 
 def _try_splitting(
-    backend: Backend, codes: Sequence[Code] | None, settings: Settings, horizon: int, box_size: float
+    backend: Backend,
+    codes: Sequence[Code] | None,
+    settings: Settings,
+    horizon: int,
+    box_size: float,
+    is_known: bool = False,
 ) -> Plan | None:
     """A plan, if splitting settles most samples from a horizon that costs what the envelopes have had."""
     system = backend.system
-    if box_size > settings.split_limit(system, horizon):
+    if states_to_follow(system, box_size) > settings.split_limit(system, horizon):
         return None
 
     def failures(size: int, horizon: int) -> float:
         batch, limit = Batch(backend, _STREAM, size, codes), settings.split_limit(system, horizon)
         return (batch.follow(np.arange(size), horizon, limit, 2**13 * horizon).size + 0.5) / (size + 1)
 
-    if failures(_TRIALS, horizon) >= 0.5:
+    if not is_known and failures(_TRIALS, horizon) >= 0.5:
         return None
     curve = {horizon: failures(4 * _TRIALS, horizon)}
     while curve[horizon] < 0.9 and horizon > 8:

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from gpupsi._driver.splitting import listing_of
 from gpupsi._events.system import System
+from gpupsi._model.network import UNLIMITED
 
 _SPLIT_CELLS = 2**27  # components of all the trajectories of one sample: at most 512 MB
 
@@ -27,12 +29,15 @@ class Settings:
         """By default it grows with the horizon: the longer a sample has taken, the more it may cost."""
         if self.split_states is not None:
             return min(self.split_states, system.size)
+        if listed := listing_of(system):
+            return int(listed.states.shape[1])
         return min(max(horizon, 256), 2**20, _SPLIT_CELLS // len(system.components), system.size)
 
 
 def bound_terms(system: System) -> dict[int, float]:
     """For each queue, (all rates / the rates that concern it) * (C^2 + C) / 2."""
-    capacities, rates, total = system.network.capacities, dict[int, float](), system.total_rate
+    extent, rates, total = system.extent, dict[int, float](), system.total_rate
+    capacities = [cut if top == UNLIMITED else top for top, cut in zip(extent.tops, extent.cuts, strict=True)]
     for event in system.events:
         for component, _ in event.updates:
             if component < len(capacities) and event.rate:

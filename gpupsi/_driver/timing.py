@@ -26,8 +26,12 @@ def backward_times(sampler: Sampler, stream: Stream, size: int) -> Array:
         return batch.bound(backend.slots_of(numbers), -int(horizons.max()), 0, True, spans)
 
     failed, settled = np.full(size, -1), np.full(size, sampler.limit + 1)
-    numbers = np.arange(size)
-    for horizon in doubling(max(int(sampler.plan.mean), 1), sampler.limit):
+    # From a cut, a longer horizon may settle later. The search then has to be the same on every backend.
+    numbers, first = (
+        np.arange(size),
+        64 if backend.system.extent.unlimited else max(int(sampler.plan.mean), 1),
+    )
+    for horizon in doubling(first, sampler.limit):
         left = backend.numbers_of(attempt(numbers, np.full(len(numbers), horizon)))
         settled[np.setdiff1d(numbers, left)] = failed[left] = horizon
         if not len(numbers := left):

@@ -3,40 +3,71 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from gpupsi._events.formulas import rank_code
+from gpupsi._events.frame import Changes, Frame
 from gpupsi._events.system import Case, Flow
-from gpupsi._model.conditions import (
-    FALSE,
-    TRUE,
-    Condition,
-    Lowest,
-    Rank,
-    all_of,
-    any_of,
-    at_least,
-    between,
-    negate,
-)
-from gpupsi._model.network import Delivery, UserEvent
+from gpupsi._model import conditions, intervals
+from gpupsi._model.algebra import apply, count, number
+from gpupsi._model.conditions import FALSE, TRUE, Condition, Lowest, Rank, all_of, any_of, at_least, negate
+from gpupsi._model.conservation import conserved, parts_of
+from gpupsi._model.expression import Op
+from gpupsi._model.network import UNLIMITED, Delivery, UserEvent
+
+NO_LIMIT = 2 * UNLIMITED  # beyond every top, whatever the batch
 
 
 @dataclass
 class Effect:
-    cases: dict[int, list[Case]] = field(default_factory=dict)
+    cases: Changes = field(default_factory=dict)
     starts: dict[int, Condition] = field(default_factory=dict)  # where a customer finds the queue empty
     sources: Sequence[int] = ()
     exclusive: bool = False  # at most one queue receives, so one random draw can serve them all
     flows: list[Flow] = field(default_factory=list)  # each at rate 1
+    leaves: Condition = FALSE
+    receives: dict[int, Condition] = field(default_factory=dict)
 
 
-def transfer(guard: Condition, sources: Sequence[int], delivery: Delivery, tops: Sequence[int]) -> Effect:
-    """Take one customer from each source, none being empty, then deliver. The guard says when."""
+def _limit(frame: Frame, queue: int, batch: int, places: Sequence[int]) -> int:
+    """A capacity that the population cannot exceed is not tested. Envelopes would doubt it for ever."""
+    if frame.is_classic or not conserved(frame.network).has_room(queue, batch, places):
+        return frame.network.capacities[queue]
+    return NO_LIMIT
+
+
+def _region_room(frame: Frame, queue: int, delivery: Delivery, places: Sequence[int]) -> Condition:
+    network, terms = frame.network, []
+    for region in network.regions:
+        if queue in region.queues and region.kind in (None, delivery.kind):
+            counted = network.counted(region)
+            entering = delivery.batch * (
+                len({*region.queues} & {*delivery.to}) if delivery.choose == "all" else 1
+            )
+            leaving = len({*places} & {part for each in counted for part in parts_of(network, each)})
+            if entering > leaving and conserved(network).most(counted, places) + entering > region.capacity:
+                terms.append(
+                    negate(
+                        conditions.sum_at_least(counted, region.capacity + leaving - entering + 1, frame.tops)
+                    )
+                )
+    return all_of(*terms)
+
+
+def transfer(
+    frame: Frame, guard: Condition, sources: Sequence[int], delivery: Delivery, kind: int = 0
+) -> Effect:
+    """Take one customer of a class from each source, none being empty, then deliver. The guard says when."""
+    tops, places = frame.tops, [frame.network.place(queue, kind) for queue in sources]
     left = {queue: int(queue in sources) for queue in delivery.to}
-    need = 1 if delivery.partial else delivery.batch
-    full = {queue: tops[queue] + left[queue] - need + 1 for queue in delivery.to}
+    limits = {queue: _limit(frame, queue, delivery.batch, places) + left[queue] for queue in delivery.to}
+    full = {queue: limits[queue] - (1 if delivery.partial else delivery.batch) + 1 for queue in delivery.to}
+    shared = [_region_room(frame, queue, delivery, places) for queue in delivery.to]
     if delivery.negative:
         room = [at_least(queue, 1 + left[queue], tops[queue]) for queue in delivery.to]
     else:
-        room = [negate(at_least(queue, full[queue], tops[queue])) for queue in delivery.to]
+        room = [
+            all_of(negate(at_least(q, full[q], tops[q])), each)
+            for q, each in zip(delivery.to, shared, strict=True)
+        ]
     together = delivery.choose == "all" and not delivery.partial and not delivery.negative
     accepted = all_of(*room) if together else any_of(*room)
 
@@ -47,12 +78,15 @@ def transfer(guard: Condition, sources: Sequence[int], delivery: Delivery, tops:
     else:
         tables = _rank_tables(delivery, left)
         ranks = tuple(Rank(q, left[q], max(full[q], 0), t) for q, t in zip(delivery.to, tables, strict=True))
-        chosen = [FALSE if room[k] == FALSE else Lowest(ranks, k) for k in range(len(room))]
+        chosen = [_lowest(ranks, k, room, shared) for k in range(len(room))]
 
     leaves = all_of(guard, accepted) if delivery.block else guard
-    effect = Effect({queue: [Case(leaves, -1)] for queue in sources}, sources=sources)
+    effect = Effect({queue: [Case(leaves, -1)] for queue in sources}, sources=sources, leaves=leaves)
     effect.exclusive = delivery.choose != "all"
-    change = -delivery.batch if delivery.negative else delivery.batch
+    change, flow = (
+        -delivery.batch if delivery.negative else delivery.batch,
+        Flow(0, 1, TRUE, delivery.batch, 0, kind=delivery.kind),
+    )
     for queue, choice in zip(delivery.to, chosen, strict=True):
         receives = all_of(guard, choice)
         effect.cases[queue] = [Case(receives, change - left[queue])]
@@ -60,13 +94,28 @@ def transfer(guard: Condition, sources: Sequence[int], delivery: Delivery, tops:
             effect.cases[queue].append(Case(all_of(leaves, negate(choice)), -1))
         if delivery.negative:
             continue
+        effect.receives[queue] = receives
         effect.starts[queue] = all_of(receives, negate(at_least(queue, 1 + left[queue], tops[queue])))
-        effect.flows.append(Flow(queue, 1, receives, delivery.batch, tops[queue] + left[queue]))
+        effect.flows.append(flow._replace(queue=queue, condition=receives, ceiling=limits[queue]))
         if delivery.choose == "all":
-            effect.flows.append(Flow(queue, 1, all_of(leaves, negate(choice)), delivery.batch, 0))
+            effect.flows.append(flow._replace(queue=queue, condition=all_of(leaves, negate(choice))))
     if delivery.to and effect.exclusive and not delivery.negative and not delivery.block:
-        effect.flows.append(Flow(delivery.to[-1], 1, all_of(guard, negate(accepted)), delivery.batch, 0))
+        effect.flows.append(flow._replace(queue=delivery.to[-1], condition=all_of(guard, negate(accepted))))
     return effect
+
+
+def _lowest(ranks: tuple[Rank, ...], mine: int, room: list[Condition], shared: list[Condition]) -> Condition:
+    if room[mine] == FALSE or len(set(shared)) == 1:
+        return FALSE if room[mine] == FALSE else all_of(shared[0], Lowest(ranks, mine))
+    beats = (
+        any_of(
+            negate(room[k]),
+            conditions.Formula(apply(Op.LT if k < mine else Op.LE, rank_code(ranks[mine]), rank_code(rank))),
+        )
+        for k, rank in enumerate(ranks)
+        if k != mine
+    )
+    return all_of(room[mine], *beats)
 
 
 def _rank_tables(delivery: Delivery, left: dict[int, int]) -> list[tuple[int, ...] | None]:
@@ -81,16 +130,37 @@ def _rank_tables(delivery: Delivery, left: dict[int, int]) -> list[tuple[int, ..
     return tables
 
 
-def user_event(event: UserEvent, tops: Sequence[int]) -> Effect:
-    fits = [between(queue, -change, tops[queue] - change, tops[queue]) for queue, change in event.add]
-    guard = all_of(event.when, *fits)
+def user_guard(frame: Frame, event: UserEvent) -> Condition:
+    """Its condition holds, and no count would leave its range."""
+    tops, when, fits = frame.tops, frame.when(event.label, event.when), []
+    steps = [(queue, step) for queue, step in event.add if isinstance(step, int)]
+    takes = [queue for queue, step in steps if step < 0]
+    for queue, step in steps:
+        fits.append(conditions.between(queue, -step, _limit(frame, queue, step, takes) - step, tops[queue]))
+    for queue, value in event.set:
+        if isinstance(value, tuple):
+            frame.whole_valued(event.label, value, when)
+            least, most = intervals.extent(value, tuple(tops))
+            capacity = frame.network.capacities[queue]
+            tests = [apply(Op.GE, value, number(0))] * (not least >= 0)
+            tests += [apply(Op.LE, value, number(capacity))] * (capacity < UNLIMITED and not most <= capacity)
+            fits += [conditions.from_code(test, tops) for test in tests]
+    return all_of(when, *fits)
+
+
+def user_event(frame: Frame, event: UserEvent, guard: Condition) -> Effect:
     effect = Effect()
     for assigns, changes in ((False, event.add), (True, event.set)):
         for queue, value in changes:
             effect.cases[queue] = [Case(guard, value, assigns)]
-            if value > 0:
-                effect.starts[queue] = all_of(guard, negate(at_least(queue, 1, tops[queue])))
-                effect.flows.append(Flow(queue, 1, guard, value, value if assigns else tops[queue], False))
+            is_empty = negate(frame.at_least(queue))
+            if isinstance(value, tuple):
+                effect.starts[queue] = all_of(guard, is_empty)
+                gain = apply(Op.MAX, apply(Op.SUB, value, count(queue)), number(0))
+                effect.flows.append(Flow(queue, 1, guard, gain, NO_LIMIT, False))
+            elif value > 0:
+                effect.starts[queue] = all_of(guard, is_empty)
+                effect.flows.append(Flow(queue, 1, guard, value, value if assigns else NO_LIMIT, False))
     return effect
 
 
@@ -98,7 +168,9 @@ def emptying(queue: int, cases: Sequence[Case], top: int) -> Condition:
     """Where the cases leave the queue empty."""
     ways = []
     for condition, value, assigns in cases:
-        if assigns:
+        if isinstance(value, tuple):
+            ways.append(all_of(condition, conditions.Formula(value, holds=False)))
+        elif assigns:
             ways.append(all_of(condition, TRUE if value == 0 else FALSE))
         elif value < 0:
             ways.append(all_of(condition, negate(at_least(queue, 1 - value, top))))

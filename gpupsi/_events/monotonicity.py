@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from gpupsi._events.system import Event, System
-from gpupsi._events.transition import changes
+from gpupsi._events.transition import changes, firing
 from gpupsi._model import conditions
 from gpupsi._model.conditions import AtLeast
+from gpupsi._types import Array
 
 _MOST_STATES = 4096  # tried for one event: every combination for four queues, in about a millisecond
 
@@ -15,7 +16,7 @@ _MOST_STATES = 4096  # tried for one event: every combination for four queues, i
 def is_monotone(system: System, event: Event) -> bool:
     """Searches for two neighbouring states that the event puts out of order, among the values at which
     its cases change: all their combinations if those are few, else random ones near either end."""
-    critical: dict[int, set[int]] = {}
+    critical: dict[int, set[int]] = {component: set() for component in sorted(event.reads())}
     for component, cases in event.updates:
         critical.setdefault(component, set())
         for case in cases:
@@ -23,6 +24,9 @@ def is_monotone(system: System, event: Event) -> bool:
             for test in conditions.tests(case.condition):
                 if isinstance(test, AtLeast):
                     critical[test.component] |= {test.threshold - 1, test.threshold}
+                elif isinstance(test, conditions.SumAtLeast):
+                    for other in test.summed:
+                        critical[other] |= {test.threshold - 1, test.threshold}
     choices = {
         component: sorted(v for v in values | {0, 1, 2, top - 2, top - 1, top} if 0 <= v <= top)
         for component, values in critical.items()
@@ -41,11 +45,17 @@ def is_monotone(system: System, event: Event) -> bool:
                 [digit, np.minimum(digit, 1), np.where(random.random(len(number)) < 0.05, digit, -1)],
             )
         states[component] = np.array(values)[digit]
-    before = changes(system, event, states)
+    coins = random.random(len(number))
+
+    def fired() -> dict[int, Array]:
+        fires = coins < firing(event, states)
+        return {c: np.where(fires, new, states[c]) for c, new in changes(system, event, states).items()}
+
+    before = fired()
     for component in choices:
         old = states[component].copy()
         states[component] = np.minimum(old + 1, system.components[component].top)
-        if any((new < before[changed]).any() for changed, new in changes(system, event, states).items()):
+        if any((new < before[changed]).any() for changed, new in fired().items()):
             return False
         states[component] = old
     return True

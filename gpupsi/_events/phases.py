@@ -22,6 +22,31 @@ def renumbered(law: PhaseType, order: Sequence[int]) -> PhaseType:
     )
 
 
+def with_one_start(law: PhaseType) -> PhaseType:
+    """The same law, starting surely in phase 0, so that starting a service draws nothing.
+
+    A new phase stands for "not drawn yet". It ticks at the fastest phase's rate, and at its first tick
+    does what a phase drawn then would have done. Until that tick no phase could have been told from another.
+    """
+    order = sorted(law.reachable(), key=lambda phase: not law.initial[phase])
+    law = renumbered(law, order)
+    if law.initial[0] == 1:
+        return law
+    leaving = [math.fsum([*row, rate]) for row, rate in zip(law.moves, law.exits, strict=True)]
+    pace = max(rate for rate, chance in zip(leaving, law.initial, strict=True) if chance)
+    into = [
+        math.fsum(
+            chance * (pace - leaving[i] if i == j else law.moves[i][j]) for i, chance in first_phases(law)
+        )
+        for j in range(len(order))
+    ]
+    out = math.fsum(chance * rate for chance, rate in zip(law.initial, law.exits, strict=True))
+    whole = PhaseType(
+        (1.0, *[0.0] * len(order)), tuple((0.0, *row) for row in (into, *law.moves)), (out, *law.exits)
+    )
+    return renumbered(whole, whole.reachable())
+
+
 def first_phases(law: PhaseType) -> list[tuple[int, float]]:
     return [(phase, chance) for phase, chance in enumerate(law.initial) if chance > 0]
 

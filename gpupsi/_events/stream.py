@@ -15,7 +15,7 @@ import numpy as np
 from gpupsi._types import Array
 
 # The top three bits of the counter's time half say what the numbers are for.
-TOP_BITS, LOW_BITS, RESAMPLING, CHAIN_STEP = range(4)
+TOP_BITS, LOW_BITS, RESAMPLING, CHAIN_STEP, COIN_TOP_BITS, COIN_LOW_BITS = range(6)
 
 _LOW32 = np.uint64(2**32 - 1)
 
@@ -52,13 +52,31 @@ def thresholds(rates: Sequence[float]) -> Array:
     return np.array([part * 2**64 // sums[-1] for part in sums if part < sums[-1]], np.uint64)
 
 
+def _top_bits(purpose: int, index: Array, seed: int, begin: int, end: int) -> Array:
+    """In the low 16 bits of an array [time, slot]."""
+    words = random_words(purpose, np.arange(begin >> 3, (end + 7) >> 3)[:, None], index, seed)
+    halves = np.stack([word >> bits for word in words for bits in (0, 16)], axis=1)
+    return halves.reshape(-1, len(index))[begin % 8 :][: end - begin]
+
+
+def coins(stream: Stream, slots: Array, begin: int, end: int) -> Array:
+    """The second uniform of each time, in 2^-48, as an array [time, slot]. Its bits come as an event's do."""
+    index = np.uint64(stream.first) + slots.astype(np.uint64)
+    low = random_words(COIN_LOW_BITS, np.arange(begin, end)[:, None], index, stream.seed)[0]
+    return (
+        (_top_bits(COIN_TOP_BITS, index, stream.seed, begin, end) & np.uint64(0xFFFF)) << 32 | low
+    ).astype(np.int64)
+
+
+def picked(coin: Array, size: Array) -> Array:
+    """The whole part of the coin times a size below 2^31."""
+    return ((coin >> 24) * size + ((coin & 0xFFFFFF) * size >> 24)) >> 24
+
+
 def events(cuts: Array, stream: Stream, slots: Array, begin: int, end: int) -> Array:
     """The events from time `begin` up to `end`, as an array [time, slot]."""
     index = np.uint64(stream.first) + slots.astype(np.uint64)
-    blocks = np.arange(begin >> 3, (end + 7) >> 3)
-    words = random_words(TOP_BITS, blocks[:, None], index, stream.seed)
-    halves = np.stack([word >> bits for word in words for bits in (0, 16)], axis=1)
-    top = (halves.reshape(-1, len(slots))[begin % 8 :][: end - begin] + np.uint64(stream.shift)) << 48
+    top = (_top_bits(TOP_BITS, index, stream.seed, begin, end) + np.uint64(stream.shift)) << 48
     drawn = np.searchsorted(cuts, top, side="right")
     times, columns = np.nonzero(drawn != np.searchsorted(cuts, top | np.uint64(2**48 - 1), side="right"))
     low = random_words(LOW_BITS, begin + times, index[columns], stream.seed)

@@ -5,13 +5,18 @@ component, so this gives the same envelope as joint cases would, and wide events
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._model.conditions import Condition
+from gpupsi._events.extent import Extent
+from gpupsi._model.algebra import queues_in
+from gpupsi._model.conditions import Condition, Test, components, reads_coin, tests
+from gpupsi._model.conservation import Law
+from gpupsi._model.expression import Code
 from gpupsi._model.network import Network
 from gpupsi._types import Array
 
@@ -29,10 +34,11 @@ def phase_in(masks: Array) -> Array:
 
 
 class Case(NamedTuple):
-    """Where the condition holds, add `value` (clamped to the component's range) or assign it."""
+    """Where the condition holds, add `value` or assign it, clamped to the component's range.
+    Only a value that is assigned may be an expression."""
 
     condition: Condition
-    value: int
+    value: int | Code
     assigns: bool = False
 
 
@@ -43,10 +49,39 @@ class Update(NamedTuple):
     cases: tuple[Case, ...]
 
 
+class Edit(NamedTuple):
+    """A change to a line: components, from `first` on, that hold its customers in order and then zeros.
+
+    With `puts`, the value of the component `operand` goes at the end. Otherwise the customer at the place
+    that it gives, from 1, is taken out; without one, the head is. The `length` is updated like any count.
+    """
+
+    condition: Condition
+    first: int
+    length: int
+    operand: int | None
+    puts: bool = False
+
+
 class Event(NamedTuple):
     label: str
     rate: float
     updates: tuple[Update, ...]
+    edits: tuple[Edit, ...] = ()
+    clock: tuple[int, int] | None = None  # a component, and the one value of it at which the event can act
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from (case.condition for update in self.updates for case in update.cases)
+        yield from (edit.condition for edit in self.edits)
+
+    def reads(self) -> set[int]:
+        found = {component for condition in self.conditions() for component in components(condition)}
+        values = (case.value for update in self.updates for case in update.cases)
+        return found.union(*(queues_in(value) for value in values if isinstance(value, tuple)))
+
+    def coin(self) -> Test | None:
+        """The one test that thins it."""
+        return next((test for each in self.conditions() for test in tests(each) if reads_coin(test)), None)
 
 
 class Server(NamedTuple):
@@ -61,9 +96,34 @@ class Flow(NamedTuple):
     queue: int
     rate: float
     condition: Condition
-    batch: int
+    batch: int | Code
     ceiling: int
     counts_losses: bool = True
+    kind: int = 0
+
+
+class Entry(NamedTuple):
+    """Customers who join a class: from outside, or else from another class."""
+
+    kind: int
+    flow: Flow
+    is_new: bool
+
+
+class Alarm(NamedTuple):
+    """A count that must not pass a level: near the end of its counter, or else at its cut."""
+
+    queue: int
+    level: int
+    is_cut: bool
+
+
+class Suspect(NamedTuple):
+    """A formula that goes wrong in some state of the box. It is an error if such a state can be reached."""
+
+    problem: str
+    where: Code  # other than zero, or undefined, in those states
+    example: dict[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +133,61 @@ class System:
     events: tuple[Event, ...]
     servers: tuple[Server, ...]
     flows: tuple[Flow, ...]
+    entries: tuple[Entry, ...]
+    busy: tuple[dict[int | None, Code], ...]  # for each queue, its working servers; by class too at a station
+    extent: Extent
+    initial: tuple[int, ...]  # the state at the start, but for the first phases of `servers`
+    laws: tuple[Law, ...] = ()  # that boxes are tightened with
+    alarms: tuple[Alarm, ...] = ()
+    suspects: tuple[Suspect, ...] = ()
+    # Reactions take no time: after each event all are tried in order, and again while the component
+    # `again` is set. Only the reactions in an event's `followers` can act the first time.
+    reactions: tuple[Event, ...] = ()
+    again: int = 0
+    lines: tuple[range, ...] = ()  # their components, which come last
+    plain: bool = False  # every box is one state, so transitions serve as envelopes
+
+    @cached_property
+    def followers(self) -> tuple[tuple[int, ...], ...]:
+        readers: dict[int, list[int]] = {}
+        for number, reaction in enumerate(self.reactions):
+            for component in reaction.reads() - {self.again}:
+                readers.setdefault(component, []).append(number)
+
+        def woken(event: Event, after: int) -> set[int]:
+            return {
+                number
+                for update in event.updates
+                for number in readers.get(update.component, [])
+                if number > after
+            }
+
+        later: dict[int, set[int]] = {}
+        for number in reversed(range(len(self.reactions))):
+            later[number] = {number}.union(*(later[each] for each in woken(self.reactions[number], number)))
+        return tuple(
+            tuple(sorted(set().union(*(later[k] for k in woken(event, -1))))) for event in self.events
+        )
+
+    @property
+    def scalars(self) -> int:
+        """How many components come before the cells of the lines."""
+        return self.lines[0].start if self.lines else len(self.components)
+
+    @cached_property
+    def has_coins(self) -> bool:
+        return any(event.coin() for event in self.events)
+
+    @cached_property
+    def start_box(self) -> Array:
+        """The upper bounds that every round starts from: the tops, or the cuts where those are lower.
+        A plain system starts from its initial state."""
+        if self.plain:
+            return np.array(self.initial, np.int64)
+        named, kinds = len(self.network.names), len(self.network.counted_classes)
+        upper = self.tops.copy()
+        upper[:named] = np.minimum(upper[:named], [*self.extent.cuts, *np.repeat(self.extent.cuts, kinds)])
+        return upper
 
     @property
     def total_rate(self) -> float:

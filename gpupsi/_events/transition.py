@@ -4,12 +4,26 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._events.formulas import chance
 from gpupsi._events.system import Event, System
-from gpupsi._model.conditions import All, AnyOf, AtLeast, Condition, InPhase, Rank
+from gpupsi._model import intervals
+from gpupsi._model.conditions import (
+    All,
+    AnyOf,
+    AtLeast,
+    Condition,
+    Formula,
+    InPhase,
+    Lowest,
+    Rank,
+    SumAtLeast,
+    reads_coin,
+)
 from gpupsi._types import Array
 
 
 def holds(condition: Condition, states: Array) -> Array:
+    """Given that the coin lets the event fire."""
     if isinstance(condition, All | AnyOf):
         result = np.full(states.shape[1], isinstance(condition, All))
         join: Any = np.logical_and if isinstance(condition, All) else np.logical_or
@@ -20,9 +34,15 @@ def holds(condition: Condition, states: Array) -> Array:
         result = states[condition.component] >= condition.threshold
     elif isinstance(condition, InPhase):
         result = states[condition.component] == condition.phase
-    else:
+    elif isinstance(condition, SumAtLeast):
+        result = states[list(condition.summed)].sum(axis=0) >= condition.threshold
+    elif isinstance(condition, Lowest):
         ranks = np.array([_rank(rank, states[rank.component]) for rank in condition.ranks])
         result = (ranks.argmin(axis=0) == condition.position) & np.isfinite(ranks[condition.position])
+    elif isinstance(condition, Formula) and not reads_coin(condition):
+        result = np.nan_to_num(intervals.values(condition.code, states)) != 0
+    else:
+        return np.ones(states.shape[1], bool)
     return result if condition.holds else ~result
 
 
@@ -31,25 +51,60 @@ def _rank(rank: Rank, counts: Array) -> Array:
     return np.where(counts < rank.full, index, np.inf)
 
 
+def firing(event: Event, states: Array) -> Array:
+    """The probability that the coin lets it fire."""
+    coin = event.coin()
+    return np.nan_to_num(intervals.values(chance(coin), states)) if coin else np.ones(states.shape[1])
+
+
 def changes(system: System, event: Event, states: Array) -> dict[int, Array]:
-    """The new values of the components that the event may change."""
+    """The new values of the components that the event may change, but for the cells of lines."""
     changed = {}
     for component, cases in event.updates:
         old = new = states[component]
         for condition, value, assigns in cases:
-            image = value if assigns else np.clip(old + value, 0, system.components[component].top)
+            image = np.nan_to_num(intervals.values(value, states)) if isinstance(value, tuple) else value
+            image = np.clip(image if assigns else old + image, 0, system.components[component].top).astype(
+                old.dtype
+            )
             new = np.where(holds(condition, states), image, new)
         changed[component] = new
     return changed
 
 
-def flow_rates(system: System, states: Array) -> tuple[Array, Array]:
-    """The rates at which customers enter, and are lost at, each queue: arrays [queue, state]."""
-    entering, lost = np.zeros((2, len(system.network.queues), states.shape[1]))
-    for flow in system.flows:
-        rate = flow.rate * holds(flow.condition, states)
-        fitting = np.clip(flow.ceiling - states[flow.queue], 0, flow.batch)
-        entering[flow.queue] += rate * fitting
-        if flow.counts_losses:
-            lost[flow.queue] += rate * (flow.batch - fitting)
-    return entering, lost
+def following(system: System, number: int, states: Array) -> Array:
+    """The states after an event and its reactions."""
+    after = states.copy()
+    _apply(system, system.events[number], after)
+    if not system.reactions:
+        return after
+    moved = np.flatnonzero((after != states).any(axis=0))
+    reactions = [system.reactions[k] for k in system.followers[number]]
+    while len(moved):
+        part = after[:, moved]
+        part[system.again] = 0
+        for reaction in reactions:
+            _apply(system, reaction, part)
+        after[:, moved], moved, reactions = part, moved[part[system.again] > 0], list(system.reactions)
+    return after
+
+
+def _apply(system: System, event: Event, states: Array) -> None:
+    changed = changes(system, event, states)
+    for edit in event.edits:
+        where = np.flatnonzero(holds(edit.condition, states))
+        operand = np.ones(len(where), int) if edit.operand is None else states[edit.operand, where]
+        edit_line(states, where, edit.puts, edit.first, states[edit.length, where], operand)
+    for component, new in changed.items():
+        states[component] = new
+
+
+def edit_line(states: Array, columns: Array, puts: bool, first: Any, length: Array, operand: Array) -> None:
+    """As an `Edit` describes."""
+    if puts:
+        states[first + length, columns] = operand
+        return
+    offsets = np.arange(length.max(initial=0))[:, None]
+    place, column = np.nonzero((offsets >= operand - 1) & (offsets < length))
+    cells = np.broadcast_to(first, length.shape)[column] + place
+    states[cells, columns[column]] = states[cells + 1, columns[column]]

@@ -1,5 +1,6 @@
 """What jobs on networks, and jobs on chains, have in common."""
 
+import functools
 import hashlib
 import threading
 from abc import abstractmethod
@@ -14,16 +15,19 @@ from gpupsi._backends.base import Backend, Stop
 from gpupsi._backends.chains import ChainCoupler, alias_tables
 from gpupsi._backends.processors import Processor
 from gpupsi._driver.chains import ChainSampler
+from gpupsi._driver.extents import extent_of, uncut_if_classic
 from gpupsi._driver.pilot import learn
 from gpupsi._driver.sampler import Sampler
 from gpupsi._driver.schedule import Plan
+from gpupsi._driver.splitting import listing_of
+from gpupsi._driver.widening import Form, Widening
 from gpupsi._errors import GpupsiError
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._model.chain import Chain
 from gpupsi._model.expression import Code
 from gpupsi._model.model import Model
+from gpupsi._model.network import Network
 from gpupsi._runs.job import Job, Part, Worker, out_of_memory
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
@@ -41,46 +45,84 @@ class _Lock:
         return _Lock, ()
 
 
-class NetworkJob(Job[Part]):
-    """`codes` are the measures that settle a sample; without them it is coupled whole."""
+class SystemJob(Job[Part]):
+    """A job on a network, whose counters widen as they are found to need it."""
+
+    def __init__(self, form: Form, seed: int, options: Options) -> None:
+        self.form, self.seed, self.tuning = form, seed, options.tuning
+
+    @property
+    def system(self) -> System:
+        return self.form.system
+
+    def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
+        try:
+            opened = Widening(self.form, processor, stop, self.tuning)
+            worker = opened.run(self.prepare)
+        except MemoryError as error:
+            raise out_of_memory(error) from None
+        worker.batch = lambda first, count: opened.run(lambda backend: self.part(backend, first, count))
+        worker.largest = max(self.tuning.batch or worker.largest, 1)
+        return worker
+
+    @abstractmethod
+    def prepare(self, backend: Backend) -> Worker[Part]:
+        """With the sizes that suit this backend."""
+
+    @abstractmethod
+    def part(self, backend: Backend, first: int, count: int) -> Part: ...
+
+    def sized(self, backend: Backend, events: float, granule: int | None = None) -> Worker[Part]:
+        """For indices that cost this many events each."""
+        granule = granule or backend.granule
+        suggested = max(int(_FIRST_TASK_EVENTS / (events + 64)), granule)
+        return Worker(
+            backend.name, functools.partial(self.part, backend), granule, backend.largest, suggested
+        )
+
+
+def sampling_form(network: Network, options: Options) -> Form:
+    """A cut changes no sample, but it does change the bounds of one that is unfinished."""
+    is_limited = options.max_horizon is not None or options.unfinished == "bounds"
+    return Form(network, (uncut_if_classic if is_limited else extent_of)(network), options.phase_sets)
+
+
+class NetworkJob(SystemJob[Part]):
+    """One that draws exact samples. `codes` are the measures that settle one; without them it is coupled
+    whole."""
 
     def __init__(
         self, model: Model, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None
     ) -> None:
-        self.network, self.seed, self.samples, self.codes = model._network, seed, samples, codes
-        self.phase_sets, self.settings, self.tuning = options.phase_sets, options.settings, options.tuning
+        super().__init__(sampling_form(model._network, options), seed, options)
+        self.samples, self.codes, self.settings = samples, codes, options.settings
         self._plans: dict[str, Plan] = {}
         self._lock = _Lock()
         if min(self.settings.split_states or 0, self.system.size) > _limits.SPLIT_STATES:
             raise GpupsiError(f"splitting follows at most {_limits.SPLIT_STATES:,} states. Lower split.")
 
-    @property
-    def system(self) -> System:
-        return lower(self.network, self.phase_sets)
-
-    def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
-        try:
-            backend = processor.open(self.system, stop, self.tuning)
-            with self._lock.held:
-                if backend.name not in self._plans:
-                    self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
-        except MemoryError as error:
-            raise out_of_memory(error) from None
-        plan, limit = self._plans[backend.name], self.settings.horizon_limit(backend.system)
-        sampler = Sampler(backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon)
+    def prepare(self, backend: Backend) -> Worker[Part]:
+        with self._lock.held:
+            if backend.name not in self._plans:
+                self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
+        plan = self._plans[backend.name]
         granule = 1 if plan.fails else backend.split_granule if plan.splits_first else backend.granule
-        cost = plan.mean * (backend.split_cost if plan.splits_first else 1)
-        suggested = 1 if plan.fails else max(int(_FIRST_TASK_EVENTS / (cost + 64)), granule)
-        worker = Worker(
-            backend.name,
-            lambda first, count: self.batch(sampler, first, count),
-            granule,
-            backend.largest,
-            suggested,
-        )
+        worker = self.sized(backend, plan.mean * (backend.split_cost if plan.splits_first else 1), granule)
+        if plan.fails or (plan.splits_first and listing_of(backend.system)):
+            worker.suggested = (
+                1 if plan.fails else max(worker.suggested // 64, 1)
+            )  # a list's length costs too
         self.adjust(worker, backend)
-        worker.largest = max(self.tuning.batch or worker.largest, 1)
         return worker
+
+    def part(self, backend: Backend, first: int, count: int) -> Part:
+        plan, limit = self._plans[backend.name], self._limit
+        sampler = Sampler(backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon)
+        return self.batch(sampler, first, count)
+
+    @cached_property
+    def _limit(self) -> int:
+        return self.settings.horizon_limit(self.system)
 
     def adjust(self, worker: Worker[Part], backend: Backend) -> None:
         """For jobs whose indices cost more time or memory than one sample does."""

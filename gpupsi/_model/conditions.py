@@ -1,6 +1,6 @@
-"""Conditions on a state: tests of single components, joined by "and" and "or".
+"""Conditions on a state: tests, joined by "and" and "or". Negation is kept at the leaves.
 
-Negation is kept at the leaves. Components are the queues' counts, then the servers' phases.
+Two kinds of test also read the event's *coin*, a uniform of its own, and so thin the event.
 """
 
 import math
@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
-from gpupsi._errors import ModelError
-from gpupsi._model import intervals
+from gpupsi._model import algebra
 from gpupsi._model.expression import COMPARISONS, Code, Instruction, Op
 
 
@@ -48,6 +47,37 @@ class Lowest:
 
 
 @dataclass(frozen=True, slots=True)
+class SumAtLeast:
+    summed: tuple[int, ...]
+    threshold: int
+    holds: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Formula:
+    """The expression is defined and other than zero. With `thins`, it is above the coin."""
+
+    code: Code
+    thins: bool = False
+    holds: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Picks:
+    """The coin picks one of `size` places, which follow the first `offset`, and finds a customer there.
+
+    With a `total` of the component and its `rivals`, it picks among that many if they are more.
+    """
+
+    component: int
+    size: int
+    offset: int = 0
+    total: int | None = None
+    rivals: tuple[int, ...] = ()
+    holds: bool = True
+
+
+@dataclass(frozen=True, slots=True)
 class All:
     terms: tuple["Condition", ...]
 
@@ -57,7 +87,7 @@ class AnyOf:
     terms: tuple["Condition", ...]
 
 
-Test: TypeAlias = AtLeast | InPhase | Lowest
+Test: TypeAlias = AtLeast | InPhase | Lowest | SumAtLeast | Formula | Picks
 Condition: TypeAlias = Test | All | AnyOf
 
 TRUE, FALSE = All(()), AnyOf(())
@@ -92,6 +122,29 @@ def at_least(component: int, threshold: int, top: int) -> Condition:
     return TRUE if threshold <= 0 else FALSE if threshold > top else AtLeast(component, threshold)
 
 
+def sum_at_least(summed: Iterable[int], threshold: int, tops: Sequence[int]) -> Condition:
+    summed = tuple(sorted(component for component in summed if tops[component]))
+    if len(summed) == 1:
+        return at_least(summed[0], threshold, tops[summed[0]])
+    most = sum(tops[component] for component in summed)
+    return TRUE if threshold <= 0 else FALSE if threshold > most else SumAtLeast(summed, threshold)
+
+
+def without(condition: Condition, *others: Condition) -> Condition:
+    """Where it holds and the others do not. What they share with it is not tested twice."""
+    shared = set(conjuncts(condition))
+    rests = (all_of(*(term for term in conjuncts(other) if term not in shared)) for other in others)
+    return all_of(condition, *map(negate, rests))
+
+
+def conjuncts(condition: Condition) -> tuple[Condition, ...]:
+    return condition.terms if isinstance(condition, All) else (condition,)
+
+
+def reads_coin(test: Condition) -> bool:
+    return isinstance(test, Picks) or (isinstance(test, Formula) and test.thins)
+
+
 def between(component: int, low: int, high: int, top: int) -> Condition:
     if low > high:
         return FALSE
@@ -110,6 +163,12 @@ def components(condition: Condition) -> Iterator[int]:
     for test in tests(condition):
         if isinstance(test, Lowest):
             yield from (rank.component for rank in test.ranks)
+        elif isinstance(test, SumAtLeast):
+            yield from test.summed
+        elif isinstance(test, Formula):
+            yield from sorted(algebra.queues_in(test.code))
+        elif isinstance(test, Picks) and test.total is not None:
+            yield from (test.component, test.total, *test.rivals)
         else:
             yield test.component
 
@@ -121,55 +180,46 @@ def rewrite(condition: Condition, rule: Callable[[Test], Condition]) -> Conditio
     return rule(condition)
 
 
+def clipped(condition: Condition, tops: Sequence[int]) -> Condition:
+    """With the tests that no count up to its top can pass decided."""
+
+    def rule(test: Test) -> Condition:
+        if isinstance(test, AtLeast):
+            found = at_least(test.component, test.threshold, tops[test.component])
+        elif isinstance(test, SumAtLeast):
+            found = sum_at_least(test.summed, test.threshold, tops)
+        else:
+            return test
+        return found if test.holds else negate(found)
+
+    return rewrite(condition, rule)
+
+
 _MIRRORED = {Op.LT: Op.GT, Op.LE: Op.GE, Op.GT: Op.LT, Op.GE: Op.LE}
 
 
-def from_code(code: Code, capacities: Sequence[int], place: str) -> Condition:
-    """The condition that a parsed `when` stands for."""
-    refusal = ModelError(
-        f"{place}: a condition compares one queue with a number, as in 'a < 5' or '3 <= a <= 6', "
-        "and joins such tests with and, or, not. Rewrite it in that form."
-    )
-
-    def truth(item: Instruction | Condition) -> Condition:
-        if not isinstance(item, Instruction):
-            return item
-        if item.op is Op.QUEUE:
-            raise refusal
-        return TRUE if item.value else FALSE
-
-    stack: list[Instruction | Condition] = []
-    for instruction in code:
-        op = instruction.op
-        operands = [stack.pop() for _ in range(op.operands)][::-1]
-        leaves = [item for item in operands if isinstance(item, Instruction)]
-        queues = sum(leaf.op is Op.QUEUE for leaf in leaves)
-        if not operands:
-            stack.append(instruction)
-        elif len(leaves) == len(operands) and not queues:
-            value = intervals.constant((*leaves, instruction))
-            if math.isnan(value):
-                raise ModelError(f"{place}: the condition divides by zero or overflows. Check its numbers.")
-            stack.append(Instruction(Op.NUMBER, value))
-        elif op is Op.NOT:
-            stack.append(negate(truth(operands[0])))
-        elif op in (Op.AND, Op.OR):
-            stack.append((all_of if op is Op.AND else any_of)(*map(truth, operands)))
-        elif op in COMPARISONS.values() and len(leaves) == 2 and queues == 1:
-            if leaves[0].op is Op.NUMBER:
-                op, leaves = _MIRRORED.get(op, op), leaves[::-1]
-            queue = int(leaves[0].value)
-            stack.append(_compare(queue, op, leaves[1].value, capacities[queue]))
-        else:
-            raise refusal
-    return truth(stack[0])
-
-
-def _compare(queue: int, op: Op, number: float, capacity: int) -> Condition:
-    if op in (Op.EQ, Op.NE):
-        test = between(queue, math.ceil(number), math.floor(number), capacity)
-    else:
-        test = at_least(
-            queue, math.ceil(number) if op in (Op.GE, Op.LT) else math.floor(number) + 1, capacity
+def from_code(code: Code, tops: Sequence[int]) -> Condition:
+    """The condition that a folded expression stands for. Comparisons of a count, or of a sum of counts,
+    with a number become tests of their own, whose envelopes are tight and cheap."""
+    op = code[-1].op
+    if op in (Op.AND, Op.OR):
+        return (all_of if op is Op.AND else any_of)(
+            *(from_code(term, tops) for term in algebra.terms_of(code, op))
         )
+    if op is Op.NOT:
+        return negate(from_code(code[:-1], tops))
+    is_comparison = op in COMPARISONS.values()
+    form = algebra.linear((*code[:-1], Instruction(Op.SUB)) if is_comparison else code)
+    weights = set(form.weights.values()) if form else set()
+    if form is None or len(weights) > 1 or not form.is_whole or any(each.op is Op.DIV for each in code):
+        return Formula(code)
+    op, weight = op if is_comparison else Op.NE, weights.pop() if weights else 1
+    op, number = _MIRRORED.get(op, op) if weight < 0 else op, -form.constant / weight
+    reaches, passes = (
+        sum_at_least(form.weights, k, tops) for k in (math.ceil(number), math.floor(number) + 1)
+    )
+    if op in (Op.EQ, Op.NE):
+        test = FALSE if reaches == passes else all_of(reaches, negate(passes))
+    else:
+        test = reaches if op in (Op.GE, Op.LT) else passes
     return negate(test) if op in (Op.NE, Op.LT, Op.LE) else test

@@ -13,34 +13,16 @@ from gpupsi._errors import ModelError, suggestion
 
 
 class Op(enum.IntEnum):
-    """Numbered as in kernels/batch/measures.h."""
+    """Numbered as in kernels/common/intervals.h."""
 
-    NUMBER = 0
-    QUEUE = 1
-    NEG = 2
-    ABS = 3
-    NOT = 4
-    ADD = 5
-    SUB = 6
-    MUL = 7
-    DIV = 8
-    FLOORDIV = 9
-    MOD = 10
-    MIN = 11
-    MAX = 12
-    LT = 13
-    LE = 14
-    GT = 15
-    GE = 16
-    EQ = 17
-    NE = 18
-    AND = 19
-    OR = 20
-    STORE = 21
+    NUMBER, QUEUE = range(2)
+    NEG, ABS, FLOOR, CEIL, NOT = range(2, 7)
+    ADD, SUB, MUL, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR = range(7, 23)
+    IF, STORE = range(23, 25)
 
     @property
     def operands(self) -> int:
-        return 0 if self <= Op.QUEUE else 1 if self <= Op.NOT else 2
+        return 0 if self <= Op.QUEUE else 1 if self <= Op.NOT else 3 if self is Op.IF else 2
 
 
 class Instruction(NamedTuple):
@@ -53,7 +35,7 @@ Code: TypeAlias = tuple[Instruction, ...]
 COMPARISONS = {"<": Op.LT, "<=": Op.LE, ">": Op.GT, ">=": Op.GE, "==": Op.EQ, "!=": Op.NE}
 _SUMS = {"+": Op.ADD, "-": Op.SUB}
 _PRODUCTS = {"*": Op.MUL, "/": Op.DIV, "//": Op.FLOORDIV, "%": Op.MOD}
-_FUNCTIONS = {"min": Op.MIN, "max": Op.MAX, "abs": Op.ABS}
+_FUNCTIONS = {"min": Op.MIN, "max": Op.MAX, "abs": Op.ABS, "floor": Op.FLOOR, "ceil": Op.CEIL, "if": Op.IF}
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<word>[^\W\d]\w*)
@@ -72,6 +54,11 @@ _CURES = {
 }
 
 
+def class_component(queues: int, classes: int, queue: int, kind: int) -> int:
+    """Where a queue's customers of one class are counted. The queues' totals come first."""
+    return queue if classes < 2 else queues + queue * classes + kind
+
+
 def stack_height(code: Iterable[Instruction]) -> int:
     """The most values that are on the stack at once."""
     return max(itertools.accumulate(1 - op.operands for op, _ in code))
@@ -85,8 +72,11 @@ def tidy(name: str) -> str:
 class Scope:
     """The names that an expression may use."""
 
-    def __init__(self, parameters: Mapping[str, float], queues: Iterable[str] = ()) -> None:
+    def __init__(
+        self, parameters: Mapping[str, float], queues: Iterable[str] = (), classes: Iterable[str] = ()
+    ) -> None:
         self.parameters = parameters
+        self.classes = {name: index for index, name in enumerate(classes)}
         self.queues = {name: index for index, name in enumerate(queues)}
         self.names = {name: Instruction(Op.NUMBER, value) for name, value in parameters.items()}
         self.names |= {name: Instruction(Op.QUEUE, index) for name, index in self.queues.items()}
@@ -101,6 +91,10 @@ class Scope:
         scope = copy.copy(self)
         scope.hints = (*self.hints, *hints)
         return scope
+
+    def class_number(self, name: str) -> int | None:
+        alike = [known for known in self.classes if known.casefold() == name.casefold()]
+        return self.classes.get(name, self.classes[alike[0]] if len(alike) == 1 else None)
 
     def spelling(self, name: str) -> str | None:
         """The name as it was declared. Letter case matters only where it tells two names apart."""
@@ -247,8 +241,25 @@ class _Parser:
             self.fail(
                 f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.hints)}{quoting}"
             )
-        self.code.append(self.scope.names[name])
+        instruction = self.scope.names[name]
+        if instruction.op is Op.QUEUE and self.text.startswith(".", self.end):
+            instruction = Instruction(Op.QUEUE, self.of_class(int(instruction.value)))
+        self.code.append(instruction)
         self.advance()
+
+    def of_class(self, queue: int) -> int:
+        scope, self.end = self.scope, self.end + 1
+        bare = [
+            name for name in scope.classes if re.match(re.escape(name) + r"(?!\w)", self.text[self.end :])
+        ]
+        if bare:
+            self.token = max(bare, key=len)
+            self.end += len(self.token)
+        else:
+            self.advance()
+        if (kind := scope.class_number(self.token)) is None:
+            self.fail(f"no class is named {self.token!r}. {suggestion(self.token, scope.classes)}")
+        return class_component(len(scope.queues), len(scope.classes), queue, kind)
 
     def call(self) -> None:
         op = self.take(_FUNCTIONS)
@@ -256,9 +267,13 @@ class _Parser:
             self.fail(f"no function is named {self.token!r}. {suggestion(self.token, _FUNCTIONS)}")
         self.advance()
         self.nested(self.disjunction)
-        if op is Op.ABS:
+        for _ in range(2 * (op is Op.IF)):
+            if not self.accept(","):
+                self.unexpected("',', as in if(condition, then, else),")
+            self.nested(self.disjunction)
+        if op.operands != 2:
             self.emit(op)
-        while op is not Op.ABS and self.accept(","):
+        while op.operands == 2 and self.accept(","):
             self.nested(self.disjunction)
             self.emit(op)
         self.close()

@@ -8,8 +8,9 @@ from typing import Any, NoReturn, cast
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
-from gpupsi._model import intervals
-from gpupsi._model.expression import Code, Op, Scope, parse, tidy
+from gpupsi._model import algebra, intervals
+from gpupsi._model.expression import Code, Scope, parse, tidy
+from gpupsi._model.network import UNLIMITED
 
 ROUNDING = 1e-9  # how far a sum of probabilities may miss 1
 _INFINITE = ("inf", "infinity", "infinite", "unlimited", "unbounded", "∞")
@@ -81,12 +82,16 @@ class Field:
             self.expected("an expression in quotes")
         return parse(self.value, self.scope, self.place)
 
+    def formula(self) -> Code | None:
+        """The folded expression, if it depends on the state."""
+        code = algebra.folded(self.code()) if isinstance(self.value, str) else ()
+        return code if algebra.queues_in(code) else None
+
     def number(self) -> float:
         if isinstance(self.value, str):
-            code = self.code()
-            if any(op is Op.QUEUE for op, _ in code):
-                self.fail("a number cannot depend on a queue. For state-dependent rates, use 'when'.")
-            if math.isnan(value := intervals.constant(code)):
+            if self.formula():
+                self.fail("this number cannot depend on a queue. Only 'rate', 'when', 'add' and 'set' can.")
+            if math.isnan(value := intervals.constant(algebra.folded(self.code()))):
                 self.fail(f"{self.value!r} divides by zero or overflows. Check its parameters.")
             return value
         if isinstance(self.value, bool) or not isinstance(self.value, numbers.Real):
@@ -145,6 +150,18 @@ class Field:
         if index is None:
             self.fail(f"no queue is named {name!r}. {suggestion(name, self.scope.queues)}")
         return index
+
+    def kind(self, name: str | None = None) -> int:
+        """A class."""
+        if name is None and not isinstance(self.value, str):
+            self.expected("the name of one class, in quotes")
+        if (kind := self.scope.class_number(name := tidy(name or self.value))) is None:
+            self.fail(f"no class is named {name!r}. {suggestion(name, self.scope.classes)}")
+        return kind
+
+    def limit(self, low: int) -> int:
+        """A whole number, or no limit."""
+        return UNLIMITED if self.is_infinite() else self.integer(low, _limits.CAPACITY)
 
     def queues(self, allow_none: bool = False) -> tuple[int, ...]:
         found = tuple(item.queue() for item in self.items(_limits.LIST_LENGTH, lone=str))

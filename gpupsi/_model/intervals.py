@@ -1,4 +1,4 @@
-"""Interval arithmetic on expressions: the meaning that kernels/batch/measures.h must match.
+"""Interval arithmetic on expressions: the meaning that kernels/common/intervals.h must match.
 
 Rounding to nearest is monotone, so the bounds enclose the value computed at each point of the box.
 NaN stands for "may divide by zero or overflow" and spreads to whatever depends on it.
@@ -18,7 +18,7 @@ _Bounds: TypeAlias = tuple[Any, Any]
 
 
 def bounds(code: Code, low: Array, high: Array) -> tuple[Array, Array]:
-    """Bounds of an expression over boxes, given with one row for each queue."""
+    """Bounds of an expression over boxes, given with one row for each component."""
     stack: list[_Bounds] = []
     with np.errstate(all="ignore"):
         for op, value in code:
@@ -26,6 +26,9 @@ def bounds(code: Code, low: Array, high: Array) -> tuple[Array, Array]:
                 stack.append((np.float64(value), np.float64(value)))
             elif op is Op.QUEUE:
                 stack.append((low[int(value)].astype(float), high[int(value)].astype(float)))
+            elif op is Op.IF:
+                otherwise, then = stack.pop(), stack.pop()
+                stack.append(_chosen(stack.pop(), then, otherwise))
             else:
                 right = stack.pop()
                 left = stack.pop() if op.operands == 2 else right
@@ -69,6 +72,14 @@ def _checked(op: Op, left: _Bounds, right: _Bounds) -> _Bounds:
     return np.where(bad, np.nan, low), np.where(bad, np.nan, high)
 
 
+def _chosen(test: _Bounds, then: _Bounds, otherwise: _Bounds) -> _Bounds:
+    """A branch that cannot be taken may be undefined."""
+    surely, maybe = _truth(*test)
+    hull = np.minimum(then[0], otherwise[0]), np.maximum(then[1], otherwise[1])
+    low, high = (np.where(surely, then[k], np.where(maybe, hull[k], otherwise[k])) for k in (0, 1))
+    return np.where(np.isnan(test[0]), np.nan, low), np.where(np.isnan(test[0]), np.nan, high)
+
+
 def _truth(low: Any, high: Any) -> _Bounds:
     """Whether the value surely is, and may be, other than zero."""
     return (low > 0) | (high < 0), (low != 0) | (high != 0)
@@ -85,6 +96,10 @@ def _apply(op: Op, a: Any, b: Any, c: Any, d: Any) -> _Bounds:
             return -b, -a
         case Op.ABS:
             return np.maximum(np.maximum(a, -b), 0), np.maximum(-a, b)
+        case Op.FLOOR:
+            return np.floor(a), np.floor(b)
+        case Op.CEIL:
+            return np.ceil(a), np.ceil(b)
         case Op.ADD:
             return a + c, b + d
         case Op.SUB:

@@ -1,6 +1,7 @@
 """The public, frozen description of a network."""
 
 import copy
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,18 +13,21 @@ from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, suggestion
 from gpupsi._model.expression import Code, Scope, tidy
 from gpupsi._model.fields import Field
+from gpupsi._model.network import UNLIMITED
 from gpupsi._model.reading import read_network, read_parameters, read_scope
 
 
 class Model:
-    """A finite queueing network, in the same words as a model file.
+    """A queueing network, in the same words as a model file.
 
     Parameters
     ----------
     queues : mapping
         Each queue's name, with a mapping of its keys.
-    arrivals, routes, joins, events : sequence of mappings, optional
-        The entries of those sections. The key ``from`` may be spelt ``from_``.
+    arrivals, routes, joins, events, regions : sequence of mappings, optional
+        The entries of those sections. The keys ``from`` and ``class`` may be spelt ``from_`` and ``class_``.
+    classes : mapping or list, optional
+        Each class's name, with a mapping of its keys.
     measures : mapping, optional
         Names, with an expression for each.
     parameters : mapping, optional
@@ -50,14 +54,18 @@ class Model:
         events: Sequence[Mapping[str, Any]] = (),
         measures: Mapping[str, str] | None = None,
         parameters: Mapping[str, float | str] | None = None,
+        classes: Mapping[str, Mapping[str, Any]] | Sequence[str] | None = None,
+        regions: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         sections = {
             "parameters": parameters,
+            "classes": classes,
             "queues": queues,
             "arrivals": arrivals,
             "routes": routes,
             "joins": joins,
             "events": events,
+            "regions": regions,
             "measures": measures,
         }
         given = {key: plain(value, key) for key, value in sections.items()}
@@ -65,7 +73,7 @@ class Model:
             key: value for key, value in given.items() if key == "queues" or value not in (None, [], {})
         }
         self._parameters = read_parameters(self._data.get("parameters", {}))
-        self._scope = read_scope(self._data["queues"], self._parameters)
+        self._scope = read_scope(self._data, self._parameters)
         self._network = read_network(self._data, self._scope)
         self._measures = self._parse_measures(self._data.get("measures", {}))
 
@@ -75,9 +83,14 @@ class Model:
         return tuple(self._scope.queues)
 
     @property
-    def capacities(self) -> tuple[int, ...]:
-        """The queues' capacities, in the same order."""
-        return self._network.capacities
+    def capacities(self) -> tuple[int | Any, ...]:
+        """The queues' capacities, in the same order; ``math.inf`` for an unlimited one."""
+        return tuple(math.inf if capacity == UNLIMITED else capacity for capacity in self._network.capacities)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The classes' names."""
+        return self._network.classes
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -159,5 +172,5 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
     if is_listing(value):
         return [plain(item, place, depth + 1) for item in value]
     if isinstance(value, numbers.Real) and not isinstance(value, int):
-        return float(value)
+        return "inf" if value == math.inf else float(value)  # JSON has no infinity
     return value

@@ -1,8 +1,17 @@
-"""A checked network, with its parameters filled in. Queues are referred to by position."""
+"""A checked network, with its parameters filled in. Queues and classes are referred to by position."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
 
-from gpupsi._model.conditions import Condition
+from gpupsi._model.algebra import quoted
+from gpupsi._model.expression import Code, Instruction, Op, class_component
+
+UNLIMITED = 2**30  # stands for an unlimited capacity or number of servers, and is above any other
+ALWAYS: Code = (Instruction(Op.NUMBER, 1),)
+
+Rate: TypeAlias = float | Code  # code depends on the state
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,38 @@ class PhaseType:
         return found
 
 
+Law: TypeAlias = Rate | PhaseType
+
+
+@dataclass(frozen=True)
+class ArrivalProcess:
+    """A Markovian arrival process: the rates from phase to phase without an arrival, and with one."""
+
+    silent: tuple[tuple[float, ...], ...]
+    arriving: tuple[tuple[float, ...], ...]
+
+
 @dataclass(frozen=True)
 class Queue:
+    """A *station* has `laws`, and tells its customers apart. A plain queue has a `rate` or a `service`."""
+
     name: str
     capacity: int
-    servers: int  # zero for a plain buffer
-    rate: float | None
+    servers: int  # zero for a buffer
+    rate: Rate | None
     service: PhaseType | None
     abandon: float | None
     yields_to: tuple[int, ...]
+    starts: tuple[int, ...] = (0,)  # by class
+    discipline: str = "fcfs"
+    laws: tuple[tuple[int, Law], ...] = ()  # for each class that comes here
+
+    @property
+    def start(self) -> int:
+        return sum(self.starts)
+
+    def law(self, kind: int) -> Law:
+        return dict(self.laws)[kind] if self.laws else self.service or self.rate or 0.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +82,9 @@ class Delivery:
     batch: int = 1
     partial: bool = False
     negative: bool = False
-    block: bool = False
+    block: bool = False  # without room the customer stays
+    hold: bool = False  # and keeps its server
+    kind: int = 0  # the class that is delivered
 
 
 @dataclass(frozen=True)
@@ -59,6 +93,8 @@ class Route:
     source: int
     probability: float
     delivery: Delivery
+    kind: int = 0
+    entry: int = 0  # the routes of one entry share a turn
 
 
 @dataclass(frozen=True)
@@ -66,19 +102,27 @@ class Transfer:
     """An arrival (no sources) or a join."""
 
     label: str = field(compare=False)
-    rate: float
-    when: Condition
+    rate: Rate
+    when: Code
     sources: tuple[int, ...]
     delivery: Delivery
+    process: ArrivalProcess | None = None  # then `rate` is its mean rate
 
 
 @dataclass(frozen=True)
 class UserEvent:
     label: str = field(compare=False)
-    rate: float
-    when: Condition
-    add: tuple[tuple[int, int], ...]
-    set: tuple[tuple[int, int], ...]
+    rate: Rate
+    when: Code
+    add: tuple[tuple[int, int | Code], ...]
+    set: tuple[tuple[int, int | Code], ...]
+
+
+@dataclass(frozen=True)
+class Region:
+    queues: tuple[int, ...]
+    capacity: int
+    kind: int | None  # the one class that it counts
 
 
 @dataclass(frozen=True)
@@ -88,7 +132,57 @@ class Network:
     routes: tuple[Route, ...]  # the ways out of the network included: each server's sum to one
     joins: tuple[Transfer, ...]
     events: tuple[UserEvent, ...]
+    classes: tuple[str, ...] = ()
+    priorities: tuple[float, ...] = (0,)
+    regions: tuple[Region, ...] = ()
+    has_start: bool = False  # the model says where it starts, so a conserved quantity is no mistake
 
-    @property
+    @cached_property
     def capacities(self) -> tuple[int, ...]:
         return tuple(queue.capacity for queue in self.queues)
+
+    def place(self, queue: int, kind: int) -> int:
+        """The component that counts one class in a queue."""
+        if not self.queues[queue].laws:
+            return queue
+        return class_component(len(self.queues), len(self.classes), queue, kind)
+
+    def counted(self, region: Region) -> list[int]:
+        kind = region.kind
+        return [
+            q if kind is None else class_component(len(self.queues), len(self.classes), q, kind)
+            for q in region.queues
+        ]
+
+    @property
+    def counted_classes(self) -> tuple[str, ...]:
+        """One class alone needs no components of its own."""
+        return self.classes if len(self.classes) > 1 else ()
+
+    @cached_property
+    def names(self) -> list[str]:
+        """How an expression spells each component that it can name."""
+        names = [quoted(queue.name) for queue in self.queues]
+        return [*names, *(f"{name}.{quoted(kind)}" for name in names for kind in self.counted_classes)]
+
+    @cached_property
+    def rooms(self) -> tuple[int, ...]:
+        """The capacity of each of those components."""
+        kinds = range(len(self.counted_classes))
+        return *self.capacities, *(q.capacity * (kind in dict(q.laws)) for q in self.queues for kind in kinds)
+
+    @cached_property
+    def starts(self) -> tuple[int, ...]:
+        kinds = range(len(self.counted_classes))
+        by_class = (queue.starts[kind] if queue.laws else 0 for queue in self.queues for kind in kinds)
+        return *(queue.start for queue in self.queues), *by_class
+
+    def deliveries(self) -> Iterator[Delivery]:
+        yield from (item.delivery for item in (*self.arrivals, *self.joins))
+        yield from (route.delivery for route in self.routes)
+
+    def rate_formulas(self) -> Iterator[Code]:
+        rates: list[Law | None] = [item.rate for item in (*self.arrivals, *self.joins)]
+        rates += [event.rate for event in self.events]
+        rates += [law for queue in self.queues for law in (queue.rate, *dict(queue.laws).values())]
+        return (rate for rate in rates if isinstance(rate, tuple))

@@ -1,19 +1,17 @@
 """From the tables of a model to a checked network."""
 
-import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from gpupsi import _limits
-from gpupsi._model import conditions
+from gpupsi._errors import ModelError
+from gpupsi._model import moves
 from gpupsi._model.expression import Scope
-from gpupsi._model.fields import ROUNDING, Field
-from gpupsi._model.network import Delivery, Network, Queue, Route, Transfer, UserEvent
-from gpupsi._model.service import read_service
+from gpupsi._model.fields import Field
+from gpupsi._model.network import UNLIMITED, Network, Route, Transfer
+from gpupsi._model.queues import QueueTable
 
-SECTIONS = ("parameters", "queues", "arrivals", "routes", "joins", "events", "measures")
-_DELIVERY = ("choose", "index", "batch", "partial", "negative")
+SECTIONS = ("parameters", "classes", "queues", "arrivals", "routes", "joins", "events", "regions", "measures")
 
 
 def read_parameters(table: Any) -> dict[str, float]:
@@ -25,186 +23,118 @@ def read_parameters(table: Any) -> dict[str, float]:
     return values
 
 
-def read_scope(queues: Any, parameters: Mapping[str, float]) -> Scope:
-    field = Field(queues, "queues", Scope({}))
-    names = field.named()
+def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scope:
+    field = Field(data["queues"], "queues", Scope({}))
+    names, classes = field.named(), _class_fields(data, Scope({}))
     if not 1 <= len(names) <= _limits.QUEUES:
         field.fail(f"a model has from 1 to {_limits.QUEUES:,} queues, but this one has {len(names):,}.")
+    if len(names) * len(classes) > _limits.QUEUES:
+        field.fail(f"the queues times the classes are over the limit of {_limits.QUEUES:,}. Use fewer.")
     for name in parameters.keys() & names:
         names[name].fail("a parameter has the same name. Rename one of them.")
-    return Scope(parameters, names)
+    return Scope(parameters, names, classes)
+
+
+def _class_fields(data: Mapping[str, Any], scope: Scope) -> dict[str, Field]:
+    classes = data.get("classes", {})
+    if isinstance(classes, list) and all(isinstance(name, str) for name in classes):
+        classes = {name: {} for name in classes}
+    return Field(classes, "classes", scope).named()
 
 
 def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     def entries(section: str) -> list[Field]:
         return Field(data.get(section, []), section, scope).items(_limits.EVENTS, lone=dict)
 
-    queues = tuple(_queue(*item) for item in Field(data["queues"], "queues", scope).named().items())
-    capacities = [queue.capacity for queue in queues]
-    routes = _routes(entries("routes"), queues, capacities)
-    _check_size(queues, routes, scope)
-    return Network(
-        queues=queues,
-        arrivals=tuple(_arrival(field, capacities) for field in entries("arrivals")),
-        routes=routes,
-        joins=tuple(_join(field, capacities) for field in entries("joins")),
-        events=tuple(_event(field, capacities) for field in entries("events")),
-    )
-
-
-def _check_size(queues: tuple[Queue, ...], routes: tuple[Route, ...], scope: Scope) -> None:
-    """The usual ways to need too many events. The lowering finds the others."""
-    events = [max(queue.capacity - queue.servers, 0) * (queue.abandon is not None) for queue in queues]
+    classes = [field.table([], ["priority"]) for field in _class_fields(data, scope).values()]
+    tables = [QueueTable(*item) for item in Field(data["queues"], "queues", scope).named().items()]
+    names, capacities = list(scope.queues), [table.capacity for table in tables]
+    routes = moves.read_routes(entries("routes"), names, capacities, [table.is_served for table in tables])
+    arrivals = tuple(moves.read_arrival(field, capacities) for field in entries("arrivals"))
+    own: dict[tuple[int, int], list[Route]] = {}
     for route in routes:
-        events[route.source] += min(queues[route.source].servers, queues[route.source].capacity)
-    if sum(events) > _limits.EVENTS:
-        Field(None, f"queues.{queues[events.index(max(events))].name}", scope).fail(_limits.TOO_MANY_EVENTS)
-
-
-def _queue(name: str, field: Field) -> Queue:
-    table = field.table([], ["capacity", "rate", "service", "servers", "abandon", "yields_to"])
-    if "capacity" not in table or table["capacity"].is_infinite():
-        field.fail(
-            "a queue needs a finite 'capacity', which counts the customers in service too. "
-            "For an unbounded queue, give one that is almost never reached."
-        )
-    if "rate" in table and "service" in table:
-        field.fail("give either 'rate' or 'service', not both.")
-    served = "rate" in table or "service" in table
-    for key in ("servers", "yields_to"):
-        if key in table and not served:
-            table[key].fail("this queue has no service. Give it a 'rate' or a 'service', or remove the key.")
-    servers = table["servers"].integer(1, _limits.CAPACITY) if "servers" in table else int(served)
-    rate = table["rate"].rate() if "rate" in table else None
-    service = read_service(table["service"]) if "service" in table else None
-    if isinstance(service, float):
-        rate, service = service, None
-    if servers > 1 and service is not None:
-        table["servers"].fail(
-            "several phase-type servers at one queue are not supported. "
-            "Use one server, or an exponential 'rate', or one queue for each server."
-        )
-    yields_to = table["yields_to"].queues(allow_none=True) if "yields_to" in table else ()
-    if field.scope.queues[name] in yields_to:
-        table["yields_to"].fail("a queue that yields to itself is never served. Remove it from the list.")
-    return Queue(
-        name=name,
-        capacity=table["capacity"].integer(0, _limits.CAPACITY),
-        servers=servers,
-        rate=rate,
-        service=service,
-        abandon=table["abandon"].rate() if "abandon" in table else None,
-        yields_to=yields_to,
+        own.setdefault((route.source, route.kind), []).append(route)
+    visitors = _visitors(tables, arrivals, own) if len(classes) > 1 else [[0]] * len(tables)
+    routes = [
+        route
+        for queue, table in enumerate(tables)
+        for kind in visitors[queue] * table.is_served
+        for route in own.get((queue, kind)) or [moves.way_out(table.name, queue, kind, 1.0)]
+    ]
+    holding = {route.source for route in routes if route.delivery.hold}
+    held_for = {queue for route in routes if route.delivery.hold for queue in route.delivery.to}
+    regions = (moves.read_region(field) for field in entries("regions"))
+    network = Network(
+        queues=tuple(table.queue(visitors[k], k in holding, k in held_for) for k, table in enumerate(tables)),
+        arrivals=arrivals,
+        routes=tuple(routes),
+        joins=tuple(moves.read_join(field, capacities) for field in entries("joins")),
+        events=tuple(moves.read_event(field, capacities) for field in entries("events")),
+        classes=tuple(scope.classes),
+        priorities=tuple(each["priority"].number() if "priority" in each else 0 for each in classes) or (0,),
+        regions=tuple(region for region in regions if region.capacity < UNLIMITED),
+        has_start=any("start" in table.table for table in tables),
     )
+    _check_pairings(network)
+    check_regions(network)
+    return network
 
 
-def _delivery(table: dict[str, Field], capacities: list[int]) -> Delivery:
-    if "to" not in table:
-        for key in sorted(table.keys() & {*_DELIVERY, "when_full"}):
-            table[key].fail("there is no 'to' for this to apply to. Add one, or remove the key.")
-        return Delivery()
-    to = table["to"].queues()
-    choose = table["choose"].choice("first", "shortest", "index", "all") if "choose" in table else "first"
-    negative = "negative" in table and table["negative"].flag()
-    block = "when_full" in table and table["when_full"].choice("lose", "block") == "block"
-    if negative and block:
-        table["when_full"].fail("a negative customer needs no room, so it cannot block. Remove the key.")
-    if negative and choose in ("shortest", "index"):
-        table["choose"].fail("a negative customer goes to the 'first' queue that is not empty, or to 'all'.")
-    if (choose == "index") != ("index" in table):
-        table.get("index", table["to"]).fail(
-            "choose = \"index\" and an 'index' table go together. Give both."
+def _visitors(
+    tables: list[QueueTable], arrivals: tuple[Transfer, ...], routes: dict[tuple[int, int], list[Route]]
+) -> list[list[int]]:
+    """The classes that can come to each queue."""
+    todo = [(queue, item.delivery.kind) for item in arrivals for queue in item.delivery.to]
+    delivered = {queue for queue, _ in todo} | {
+        q for own in routes.values() for r in own for q in r.delivery.to
+    }
+    for queue, table in enumerate(tables):
+        if queue in delivered or not table.is_counter:
+            todo += [(queue, kind) for kind, count in table.starts.items() if count]
+    seen = set(todo)
+    while todo:
+        new = {(q, r.delivery.kind) for r in routes.get(todo.pop(), []) for q in r.delivery.to} - seen
+        seen |= new
+        todo += new
+    return [
+        [kind for kind in range(len(table.classes)) if (k, kind) in seen] for k, table in enumerate(tables)
+    ]
+
+
+def _check_pairings(network: Network) -> None:
+    """Refuses the older keys where it would be a guess which customer they mean."""
+    stations = {k for k, queue in enumerate(network.queues) if queue.laws}
+    shared = {queue for region in network.regions for queue in region.queues}
+
+    def refuse(label: str, what: str, queues: set[int]) -> None:
+        for queue in sorted(queues)[:1]:
+            why = "is in a region"
+            if queue in stations:
+                why = "has classes, holds or waits for held customers, or has several services in phases"
+            raise ModelError(
+                f"{label}: {what} cannot apply to {network.queues[queue].name!r}, which {why}. "
+                "Move its customers one by one, with arrivals and routes."
+            )
+
+    labelled = [(item.label, item.delivery) for item in (*network.arrivals, *network.joins)]
+    for label, delivery in [*labelled, *((route.label, route.delivery) for route in network.routes)]:
+        refuse(label, "a negative customer", set(delivery.to) & stations if delivery.negative else set())
+        refuse(label, "'partial'", set(delivery.to) & (stations | shared) if delivery.partial else set())
+    for join in network.joins:
+        refuse(
+            join.label,
+            "a join",
+            {*join.sources, *(join.delivery.to if network.counted_classes else ())} & stations,
         )
-    return Delivery(
-        to=to,
-        choose=choose,
-        index=_index(table["index"], to, capacities) if "index" in table else (),
-        batch=table["batch"].integer(1, _limits.CAPACITY) if "batch" in table else 1,
-        partial="partial" in table and table["partial"].flag(),
-        negative=negative,
-        block=block,
-    )
+    for event in network.events:
+        refuse(event.label, "an event", {queue for queue, _ in (*event.add, *event.set)} & stations)
+        gains = {queue for queue, value in (*event.add, *event.set) if isinstance(value, tuple) or value > 0}
+        refuse(event.label, "an event that adds customers", gains & shared)
 
 
-def _index(field: Field, to: tuple[int, ...], capacities: list[int]) -> tuple[tuple[float, ...], ...]:
-    if isinstance(field.value, Mapping):
-        by_queue = {row.queue(name): row for name, row in field.named().items()}
-        rows = [by_queue[queue] for queue in to if queue in by_queue and len(field.value) == len(to)]
-    else:
-        rows = field.items(_limits.LIST_LENGTH)
-    if len(rows) != len(to):
-        field.fail(f"give one table for each of the {len(to)} queues in 'to'.")
-    tables = []
-    for row, queue in zip(rows, to, strict=True):
-        values = tuple(item.number() for item in row.items(_limits.CAPACITY))
-        if len(values) != capacities[queue]:
-            row.fail(
-                f"give an entry for each count below the capacity: {capacities[queue]}, not {len(values)}."
+def check_regions(network: Network) -> None:
+    for number, region in enumerate(network.regions, 1):
+        if (start := sum(network.starts[place] for place in network.counted(region))) > region.capacity:
+            raise ModelError(
+                f"regions #{number}: {start:,} customers start in it, over its capacity. Start fewer."
             )
-        if any(a > b for a, b in itertools.pairwise(values)):
-            row.fail("an index may not fall as the queue grows. Make the table non-decreasing.")
-        tables.append(values)
-    return tuple(tables)
-
-
-def _when(table: dict[str, Field], capacities: list[int]) -> conditions.Condition:
-    if "when" not in table:
-        return conditions.TRUE
-    return conditions.from_code(table["when"].code(), capacities, table["when"].place)
-
-
-def _arrival(field: Field, capacities: list[int]) -> Transfer:
-    table = field.table(["rate", "to"], [*_DELIVERY, "when", "when_full"])
-    delivery = _delivery(table, capacities)
-    if delivery.block:
-        table["when_full"].fail("an arrival has no queue to wait in. Remove the key, or add a queue before.")
-    return Transfer(field.place, table["rate"].rate(), _when(table, capacities), (), delivery)
-
-
-def _join(field: Field, capacities: list[int]) -> Transfer:
-    table = field.table(["from", "rate"], ["to", *_DELIVERY, "when_full"])
-    delivery = _delivery(table, capacities)
-    return Transfer(field.place, table["rate"].rate(), conditions.TRUE, table["from"].queues(), delivery)
-
-
-def _routes(fields: list[Field], queues: tuple[Queue, ...], capacities: list[int]) -> tuple[Route, ...]:
-    routes: list[list[Route]] = [[] for _ in queues]
-    may_vary = set()
-    for field in fields:
-        table = field.table(["from", "to"], ["probability", *_DELIVERY, "when_full"])
-        source = table["from"].queue()
-        name = queues[source].name
-        if not queues[source].servers:
-            table["from"].fail(f"{name!r} serves no one. Give it a 'rate' or a 'service', or use a join.")
-        chance = table["probability"].probability() if "probability" in table else 1.0
-        if "probability" in table and table["probability"].uses_parameters():
-            may_vary.add(source)
-        routes[source].append(Route(field.place, source, chance, _delivery(table, capacities)))
-        if (total := math.fsum(route.probability for route in routes[source])) > 1 + ROUNDING:
-            field.fail(
-                f"the routes from {name!r} have probabilities that sum to {total:.12g}. "
-                "Lower them to 1 or less; a route without a 'probability' counts as 1."
-            )
-    for source, queue in enumerate(queues):
-        rest = 1 - math.fsum(route.probability for route in routes[source])
-        rest = rest if rest > 1e-15 else 0.0  # what decimal fractions lose to binary is not a way out
-        # An exit that a parameter may open is kept, so that a sweep compiles once.
-        if queue.servers and (rest or source in may_vary):
-            routes[source].append(Route(f"exit from {queue.name}", source, rest, Delivery()))
-    return tuple(itertools.chain(*routes))
-
-
-def _event(field: Field, capacities: list[int]) -> UserEvent:
-    table = field.table(["rate"], ["when", "add", "set"])
-    changes: dict[str, dict[int, int]] = {"add": {}, "set": {}}
-    for key, change in changes.items():
-        for name, item in table[key].named().items() if key in table else ():
-            queue = item.queue(name)
-            if queue in changes["add"] or queue in changes["set"]:
-                item.fail("the event changes this queue twice. Keep one change.")
-            low, high = (0, capacities[queue]) if key == "set" else (-_limits.CAPACITY, _limits.CAPACITY)
-            change[queue] = item.integer(low, high)
-    if not 1 <= len(changes["add"]) + len(changes["set"]) <= _limits.LIST_LENGTH:
-        field.fail(f"an event changes from 1 to {_limits.LIST_LENGTH} queues, with 'add' or 'set'.")
-    added, assigned = (tuple(sorted(change.items())) for change in changes.values())
-    return UserEvent(field.place, table["rate"].rate(), _when(table, capacities), added, assigned)

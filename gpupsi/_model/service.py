@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from gpupsi import _limits
 from gpupsi._model.fields import ROUNDING, Field
-from gpupsi._model.network import PhaseType
+from gpupsi._model.network import ArrivalProcess, PhaseType
 
 _KEYS = {
     "exponential": ("mean", "rate"),
@@ -15,12 +18,13 @@ _KEYS = {
     "phase-type": ("initial", "generator"),
     "fit": ("mean", "scv"),
 }
+_EVERY_KEY = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+_ROW_ROUNDING = 1e-5  # wide enough for matrices that were written with six digits
 
 
 def read_service(field: Field) -> PhaseType | float:
     """An exponential law comes as its rate."""
-    every_key = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
-    kind = field.table(["kind"], every_key)["kind"].choice(*_KEYS)
+    kind = field.table(["kind"], _EVERY_KEY)["kind"].choice(*_KEYS)
     if kind == "exponential":
         table = field.table(["kind"], _KEYS[kind])
         if len(table) != 2:
@@ -41,6 +45,49 @@ def read_service(field: Field) -> PhaseType | float:
         return _coxian(rates, [item.probability() for item in _sized(table["proceed"], len(rates) - 1)])
     _sized(table["probabilities"], len(rates))
     return _hyperexponential(_distribution(table["probabilities"]), rates)
+
+
+def read_interarrival(field: Field) -> ArrivalProcess | float:
+    """A renewal process with any law of service, or a Markovian arrival process; Poisson comes as its
+    rate."""
+    if field.table(["kind"], [*_EVERY_KEY, "d0", "d1"])["kind"].choice(*_KEYS, "map") == "map":
+        return _markovian(field.table(["kind", "d0", "d1"]))
+    if isinstance(law := read_service(field), float):
+        return law
+    phases = law.reachable()
+    silent = tuple(tuple(law.moves[i][j] for j in phases) for i in phases)
+    return ArrivalProcess(silent, tuple(tuple(law.exits[i] * law.initial[j] for j in phases) for i in phases))
+
+
+def _markovian(table: dict[str, Field]) -> ArrivalProcess:
+    rows = table["d0"].items(_limits.PHASES)
+    size, silent, arriving = len(rows), [], []
+    for i, (row, other) in enumerate(zip(rows, _sized(table["d1"], size), strict=True)):
+        cells = _sized(row, size)
+        silent.append(tuple(0.0 if j == i else cell.rate() for j, cell in enumerate(cells)))
+        arriving.append(tuple(cell.rate() for cell in _sized(other, size)))
+        leaving = math.fsum(silent[-1] + arriving[-1])
+        if abs(leaving + cells[i].number()) > _ROW_ROUNDING * leaving:
+            cells[i].fail(f"each row of d0 + d1 sums to 0, so this entry must be {-leaving:.10g}.")
+    both = PhaseType((), tuple(map(tuple, np.add(silent, arriving).reshape(size, size).tolist())), ())
+    reached = [replace(both, initial=tuple(np.eye(size)[i])).reachable() for i in range(size)]
+    if not size or any(len(each) < size for each in reached):
+        table["d0"].fail("every phase must lead to every other. Drop the phases that are left for good.")
+    return ArrivalProcess(tuple(silent), tuple(arriving))
+
+
+def mean_rate(process: ArrivalProcess) -> float:
+    moves = np.add(process.silent, process.arriving)
+    balance = np.vstack([(moves - np.diag(moves.sum(axis=1))).T / (moves.max() or 1), np.ones(len(moves))])
+    shares = np.linalg.lstsq(balance, np.eye(len(balance))[-1])[0]
+    return float(f"{shares @ np.sum(process.arriving, axis=1):.12g}")  # the same on every machine
+
+
+def mean_time(law: PhaseType) -> float:
+    phases = law.reachable()
+    moves, exits = np.array(law.moves)[np.ix_(phases, phases)], np.array(law.exits)[phases]
+    times = np.linalg.solve(np.diag(moves.sum(axis=1) + exits) - moves, np.ones(len(phases)))
+    return float(np.array(law.initial)[phases] @ times)
 
 
 def _sized(field: Field, size: int) -> list[Field]:

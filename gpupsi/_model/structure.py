@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from gpupsi._model.network import Delivery, Network, Route
+from gpupsi._model.conservation import conserved
+from gpupsi._model.network import UNLIMITED, Delivery, Network, Route
 
 
 class _Move(NamedTuple):
@@ -28,19 +29,27 @@ def _moves(network: Network) -> list[_Move]:
         if item.rate:
             deliver(item.sources, item.delivery)
     for route in network.routes:
-        if route.probability and network.queues[route.source].rate != 0:
+        if route.probability and network.queues[route.source].law(route.kind):
             deliver([route.source], route.delivery)
     for index, queue in enumerate(network.queues):
         if queue.abandon and queue.capacity > queue.servers:
             deliver([index], Delivery())
     for event in network.events:
         if event.rate:
-            gains = frozenset(queue for queue, value in (*event.add, *event.set) if value > 0)
+            gains = frozenset(
+                queue for queue, value in (*event.add, *event.set) if isinstance(value, tuple) or value > 0
+            )
             moves.append(
-                _Move(frozenset(queue for queue, value in event.add if value < 0), gains, bool(gains))
+                _Move(
+                    frozenset(queue for queue, value in event.add if isinstance(value, int) and value < 0),
+                    gains,
+                    bool(gains),
+                )
             )
             moves.extend(
-                _Move(frozenset([queue]), frozenset(), False) for queue, value in event.set if not value
+                _Move(frozenset([queue]), frozenset(), False)
+                for queue, value in event.set
+                if not value or isinstance(value, tuple)
             )
     return moves
 
@@ -55,9 +64,9 @@ def _closure(seeds: Iterable[int], edges: dict[int, set[int]]) -> set[int]:
 
 
 def unreachable(network: Network) -> set[int]:
-    """The queues that no customer ever enters, when the network starts empty."""
+    """The queues that no customer ever enters, from its start."""
     waiting: dict[int, list[_Move]] = {}
-    reached: set[int] = set()
+    reached = {index for index, queue in enumerate(network.queues) if queue.start}
     todo = _moves(network)
     while todo:
         move = todo.pop()
@@ -94,11 +103,30 @@ def closed_population(network: Network) -> list[int]:
 
 def deadlocked(network: Network) -> list[int]:
     """Queues that, once all full, block each other for good."""
+    every, laws = set(range(len(network.queues))), conserved(network)
+    shared = {queue for region in network.regions for queue in region.queues}
     moves = _moves(network)
     blocking = [move for move in moves if move.blocks]
-    free = set(range(len(network.queues))) - {queue for move in blocking for queue in move.sources}
-    free |= {q for move in moves for q in move.sources if not move.blocks or move.sources & move.targets}
-    return sorted(set(range(len(network.queues))) - _closure(free, _feeders(blocking)))
+    # One held customer for each server stops a queue, whatever other routes it has.
+    held = {route.source for route in network.routes if route.delivery.hold and route.probability}
+    free = every - {queue for move in blocking for queue in move.sources}
+    free |= {
+        q for move in moves for q in move.sources - held if not move.blocks or move.sources & move.targets
+    }
+    free |= {
+        queue
+        for queue in every - shared
+        if laws.most([queue]) < network.capacities[queue] or network.capacities[queue] == UNLIMITED
+    }
+    stuck = every - free
+    while True:
+        waits = {q: [move.targets <= stuck - {q} for move in blocking if q in move.sources] for q in stuck}
+        if stuck == (still := {q for q in stuck if (any if q in held else all)(waits[q])}):
+            break
+        stuck = still
+    awaited = {queue for move in blocking if move.sources <= stuck for queue in move.targets} & stuck
+    needed = sum(network.capacities[queue] for queue in awaited - shared)
+    return sorted(stuck) if laws.most(awaited) >= min(needed, UNLIMITED) else []
 
 
 def is_feed_forward(network: Network) -> bool:
@@ -117,10 +145,16 @@ def state_name(network: Network, counts: Iterable[int]) -> str:
     return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
 
 
+def _steady(law: object) -> bool:
+    return bool(law) and not isinstance(law, tuple)
+
+
 def drains(network: Network) -> bool:
     """Whether service alone can empty the network from any state, so that it has one closed class."""
+    if network.counted_classes or network.regions:
+        return False
     empties: set[int] = {index for index, queue in enumerate(network.queues) if not queue.capacity}
-    routes = [r for r in network.routes if r.probability and network.queues[r.source].rate != 0]
+    routes = [r for r in network.routes if r.probability and _steady(network.queues[r.source].law(r.kind))]
     waiting: dict[int, list[Route]] = {}
     while routes:
         route = routes.pop()

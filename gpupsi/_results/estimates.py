@@ -17,6 +17,12 @@ from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
 
 Item = TypeVar("Item")
+# What each method counts, and what it guarantees.
+_METHODS = {
+    "samples": ("samples", "exact samples"),
+    "pairs": ("coupled pairs", "unbiased"),
+    "forward": ("forward runs", "none"),
+}
 
 
 class UnknownName(GpupsiError, KeyError):
@@ -48,7 +54,7 @@ class Estimates(Result, Mapping[str, Estimate]):
     seed, start : int
         The seed, and the index of the first sample.
     samples : int
-        How many were drawn.
+        How many samples, pairs or runs were drawn.
     confidence : float
         The level of the intervals.
     split, unfinished : int
@@ -57,6 +63,11 @@ class Estimates(Result, Mapping[str, Estimate]):
     distributions : dict
         In a report, each queue's marginal distribution: an array up to the largest count seen.
     notes : tuple of str
+        Assumptions that were only measured, and reasons for doubt.
+    method : {'samples', 'pairs', 'forward'}
+        The one that was used.
+    tuning : dict or None
+        For pairs and forward runs, their lengths in events.
     """
 
     _measures: dict[str, Estimate]
@@ -70,6 +81,14 @@ class Estimates(Result, Mapping[str, Estimate]):
     backend: str
     distributions: dict[str, Array] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    method: str = "samples"
+    tuning: dict[str, Any] | None = None
+    _cuts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def guarantee(self) -> str:
+        """What the method promises: ``"exact samples"``, ``"unbiased"`` or ``"none"``. See also `notes`."""
+        return _METHODS[self.method][1]
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._measures and label_text(name) in (states := self._states()):
@@ -94,7 +113,8 @@ class Estimates(Result, Mapping[str, Estimate]):
         return [*split, *(unfinished if self.unfinished else []), *self.notes]
 
     def _data(self) -> Table:
-        title = f"{self.samples:,} samples, seed {self.seed}, {percent(self.confidence)} intervals"
+        drawn = f"{self.samples:,} {_METHODS[self.method][0]}"
+        title = f"{drawn}, seed {self.seed}, {percent(self.confidence)} intervals"
         rows: list[tuple[Any, ...]] = [(name, e.value, e.low, e.high) for name, e in self.items()]
         table = Table(title, ["measure", "value", "low", "high"], rows, self._remarks())
         if getattr(self.model, "labels", None) is None or not (states := self._states()):
@@ -106,10 +126,12 @@ class Estimates(Result, Mapping[str, Estimate]):
         table = self._data()
         if not self.distributions:
             return table
-        quantities = list(dict.fromkeys(name.rpartition(".")[2] for name in self))
-        rows = [
-            [queue, *(_brief(self[f"{queue}.{what}"]) for what in quantities)] for queue in self.distributions
-        ]
+        names = [name.rpartition(".") for name in self]
+        quantities = list(dict.fromkeys(what for _, _, what in names if what != "customers"))
+        cells: dict[str, dict[str, str]] = {}
+        for row, _, what in names:
+            cells.setdefault(row, {})["mean" if what == "customers" else what] = _brief(self[f"{row}.{what}"])
+        rows = [[row, *(own.get(what, "") for what in quantities)] for row, own in cells.items()]
         return table._replace(columns=["queue", *quantities], rows=rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -122,9 +144,15 @@ class Estimates(Result, Mapping[str, Estimate]):
         }
         data = {**counts, "confidence": self.confidence, "backend": self.backend, "notes": list(self.notes)}
         data["measures"] = finite({name: asdict(estimate) for name, estimate in self.items()})
+        data |= {
+            "method": self.method,
+            "guarantee": self.guarantee,
+            "tuning": self.tuning,
+            "cuts": self._cuts,
+        }
         if self.distributions:
             data["distributions"] = {queue: shares.tolist() for queue, shares in self.distributions.items()}
-        return data | provenance(self.model, self.seed)
+        return data | provenance(self.model, self.seed, self.method != "samples")
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the intervals, or of a report's distributions."""
@@ -225,3 +253,14 @@ def marginals(
         mass = np.bincount(which, weights)
         shares[name] = values, mass / mass.sum()
     return shares
+
+
+def column_of(model: Model, name: str, counts: Array, classes: Array | None) -> Array:
+    """A queue's column, or that of "queue.class"."""
+    queues = len(model.queues)
+    columns = {f"{queue}.{kind}": k for k, queue in enumerate(model.queues) for kind in model.classes[:1]}
+    if model._network.counted_classes:
+        names = (f"{queue}.{kind}" for queue in model.queues for kind in model.classes)
+        columns = {name: column for column, name in enumerate(names, queues)}
+    column = look_up(columns | model._scope.queues, name, "queue")
+    return counts[:, column] if column < queues or classes is None else classes[:, column - queues]

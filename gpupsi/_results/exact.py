@@ -10,7 +10,7 @@ from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.display import MOST_ROWS, Result, Table, finite
-from gpupsi._results.estimates import look_up, marginals
+from gpupsi._results.estimates import column_of, look_up, marginals
 from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
 
@@ -24,12 +24,14 @@ class Solution(Result, Mapping[str, float]):
     queues : tuple of str
         The names of the columns of `counts`; for a chain, ``("state",)``.
     counts : ndarray
-        Every combination of counts, one in each row, the last queue changing fastest.
+        Every combination of counts, one in each row, the last queue changing fastest. For a model that
+        goes by its start or has unlimited queues, only those that can occur.
     probabilities : ndarray
         The probability of each row, over all phases.
     model : Model or Chain
     error : float
         0 after elimination. After iterating, a proved bound on the sum of the probabilities' errors.
+    notes : tuple of str
     """
 
     _measures: dict[str, float]
@@ -38,6 +40,7 @@ class Solution(Result, Mapping[str, float]):
     probabilities: Array
     model: Model | Chain
     error: float = 0.0
+    notes: tuple[str, ...] = ()
 
     @property
     def labels(self) -> tuple[Any, ...] | None:
@@ -61,7 +64,7 @@ class Solution(Result, Mapping[str, float]):
     def _rows(self, most: int | None) -> Table:
         title = f"{'iterative' if self.error else 'exact'} solution over {len(self.counts):,} states"
         notes = [f"The probabilities' errors add up to at most {self.error:.1e}: smaller ones are not known."]
-        notes = notes if self.error else []
+        notes = [*(notes if self.error else []), *self.notes]
         if self._measures or not isinstance(self.model, Chain):
             return Table(title, ["measure", "value"], list(self.items()), notes)
         states = range(self.model.size) if self.labels is None else self.labels
@@ -76,7 +79,12 @@ class Solution(Result, Mapping[str, float]):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model and the versions; for a chain, the probabilities."""
-        data = {"states": len(self.counts), "error": self.error, "measures": finite(self._measures)}
+        data = {
+            "states": len(self.counts),
+            "error": self.error,
+            "notes": list(self.notes),
+            "measures": finite(self._measures),
+        }
         if isinstance(self.model, Chain):
             data["probabilities"] = self.probabilities.tolist()
         return data | provenance(self.model, None)
@@ -104,6 +112,7 @@ class Trajectory(Result):
     phases : dict
         For each phase-type queue, its phase from 0, or -1 where it is idle.
     seed : int
+    model : Model
     """
 
     queues: tuple[str, ...]
@@ -111,9 +120,11 @@ class Trajectory(Result):
     counts: Array
     phases: dict[str, Array]
     seed: int
+    model: Model
+    _classes: Array
 
     def __getitem__(self, queue: str) -> Array:
-        return look_up(dict(zip(self.queues, self.counts.T, strict=True)), queue, "queue")
+        return column_of(self.model, queue, self.counts, self._classes)
 
     def _table(self) -> Table:
         title = f"{len(self.times) - 1:,} events up to time {self.times[-1]:.6g}, seed {self.seed}"
@@ -126,9 +137,15 @@ class Trajectory(Result):
         columns = [
             self.times,
             *self.counts.T,
+            *self._classes.T,
             *(np.ma.masked_less(phase, 0) for phase in self.phases.values()),
         ]
-        names = ["time", *self.queues, *(f"{name}.phase" for name in self.phases)]
+        names = [
+            "time",
+            *self.queues,
+            *(f"{q}.{kind}" for q in self.queues for kind in self.model._network.counted_classes),
+            *(f"{name}.phase" for name in self.phases),
+        ]
         return Table("", names, list(zip(*(column.tolist() for column in columns), strict=True)))
 
     def plot(self) -> Any:

@@ -26,6 +26,10 @@ def phase_queues(model: Model) -> list[str]:
 
 def network_layout(model: Model, bounds: bool) -> Layout:
     layout = {"counts": Block("<i4", model.queues)}
+    if classes := model._network.counted_classes:
+        layout["classes"] = Block(
+            "<i4", tuple(f"{queue}.{kind}" for queue in model.queues for kind in classes)
+        )
     if servers := phase_queues(model):
         layout["phases"] = Block("i1", tuple(f"{name}.phase" for name in servers))
     if bounds:

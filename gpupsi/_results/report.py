@@ -2,20 +2,26 @@
 
 import math
 
-from gpupsi._events.report import QUANTITIES
+from gpupsi._events.report import report_rows
+from gpupsi._events.system import System
+from gpupsi._model.network import UNLIMITED
 from gpupsi._results.confidence import Estimate
 
 
-def with_times(values: dict[str, Estimate], queues: tuple[str, ...]) -> dict[str, Estimate]:
+def with_times(values: dict[str, Estimate], system: System) -> dict[str, Estimate]:
     """Adds Little's law. Dividing the intervals' opposite ends errs on the wide side."""
 
     def ratio(customers: float, rate: float, without_flow: float) -> float:
         return customers / rate if rate > 0 else without_flow
 
     report: dict[str, Estimate] = {}
-    for queue in queues:
-        report |= {f"{queue}.{what}": values[f"{queue}.{what}"] for what in QUANTITIES}
-        mean, flow = values[f"{queue}.mean"], values[f"{queue}.throughput"]
+    delays = [queue.name for queue in system.network.queues if queue.servers == UNLIMITED]
+    delays += [f"{name}.{kind}" for name in delays for kind in system.network.counted_classes]
+    for name, quantities in report_rows(system):
+        report |= {f"{name}.{what}": values[f"{name}.{what}"] for what in quantities}
+        if name in delays:  # there is no share of infinitely many servers
+            report[f"{name}.utilisation"] = Estimate(math.nan, math.nan, math.nan)
+        mean, flow = values[f"{name}.{next(iter(quantities))}"], values[f"{name}.throughput"]
         ends = ratio(mean.low, flow.high, math.nan), ratio(mean.high, flow.low, math.inf)
-        report[f"{queue}.time"] = Estimate(ratio(mean.value, flow.value, math.nan), *ends)
+        report[f"{name}.time"] = Estimate(ratio(mean.value, flow.value, math.nan), *ends)
     return report

@@ -9,7 +9,7 @@ from gpupsi._model.model import Model
 from gpupsi._results import layout as layouts
 from gpupsi._results import plots, storage
 from gpupsi._results.display import Result, Table
-from gpupsi._results.estimates import look_up, marginals
+from gpupsi._results.estimates import column_of, marginals
 from gpupsi._results.layout import Arrays
 from gpupsi._types import Array, PathLike
 
@@ -86,7 +86,8 @@ class _Drawn(Result):
 
 
 class Samples(_Drawn):
-    """Independent samples of a network's steady state. ``samples["name"]`` is one queue's column.
+    """Independent samples of a network's steady state. ``samples["name"]`` is one queue's column, and
+    ``samples["name.class"]`` that of one class in it.
 
     Attributes
     ----------
@@ -127,11 +128,16 @@ class Samples(_Drawn):
         return self._arrays["finished"][:, 0] if "finished" in self._arrays else np.ones(len(self), bool)
 
     def __getitem__(self, queue: str) -> Array:
-        return self.counts[:, look_up(self.model._scope.queues, queue, "queue")]
+        return column_of(self.model, queue, self.counts, self._arrays.get("classes"))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the samples' exactness rests on that was only measured."""
+        return tuple(self._header.get("notes", ()))
 
     def _notes(self) -> list[str]:
         counts = {"needed splitting": self.split, "are unfinished": len(self) - int(self.finished.sum())}
-        return [f"{count:,} samples {what}." for what, count in counts.items() if count]
+        return [f"{count:,} samples {what}." for what, count in counts.items() if count] + list(self.notes)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of each queue's marginal distribution."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpupsi._checks import within
+from gpupsi._errors import GpupsiError
 from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.confidence import Estimate, mean_of
@@ -37,6 +38,10 @@ class CouplingTimes(Result):
     seed, start : int
     confidence : float
     notes : tuple of str
+    lag : int
+        For pairs, the events by which the second trajectory starts later. Times count from its start.
+    total_rate : float
+        The events in a unit of model time.
     """
 
     times: Array
@@ -48,6 +53,41 @@ class CouplingTimes(Result):
     start: int
     confidence: float
     notes: tuple[str, ...] = ()
+    lag: int = 0
+    total_rate: float = math.nan
+
+    @property
+    def method(self) -> str:
+        """``"samples"`` or ``"pairs"``."""
+        return "pairs" if self.lag else "samples"
+
+    def distance(self, events: Any) -> Any:
+        """Return an estimated upper bound on the total variation distance from steady state, this many
+        events after the model's start. It needs ``method="pairs"``, and no censored run."""
+        if not self.lag or self.censored.any():
+            raise GpupsiError(
+                "the distance from steady state needs method='pairs', and a max_horizon that censors no run."
+            )
+        times, events = np.sort(self.times), np.asarray(events)
+        later = (
+            len(times) - times.searchsorted(events + k, "right")
+            for k in range(0, int(times[-1]) + 1, self.lag)
+        )
+        return np.minimum(sum(later) / len(times), 1)
+
+    def warm_up(self, distance: float = 0.01) -> float:
+        """Return the model time after which that bound is at most `distance`, for a run from the start."""
+        events = np.unique([0, *self.times])
+        return float(
+            events[np.argmax(self.distance(events) <= within("distance", distance, 0, 1))] / self.total_rate
+        )
+
+    def _warm_ups(self) -> dict[float, float]:
+        """As far as ten or more runs can show."""
+        shown = [distance for distance in (0.1, 0.01, 0.001) if distance * len(self.times) >= 10]
+        return {
+            distance: self.warm_up(distance) for distance in shown if self.lag and not self.censored.any()
+        }
 
     @cached_property
     def mean(self) -> Estimate:
@@ -59,6 +99,9 @@ class CouplingTimes(Result):
         """Return the least time within which this share of the runs coupled; infinite if fewer did."""
         share = within("share", share, -1e-12, 1 + 1e-12)
         return float(np.quantile(np.where(self.censored, np.inf, self.times), share, method="inverted_cdf"))
+
+    def _kind(self) -> str:
+        return "meeting times of pairs" if self.lag else f"{self.direction} coupling times"
 
     def _table(self) -> Table:
         mean, censored = self.mean, int(self.censored.sum())
@@ -73,7 +116,11 @@ class CouplingTimes(Result):
             rows.append((name, int(time) if math.isfinite(time) else f"> {self.times.max()}", None, None))
         rows += [(f"bound on the mean, {name}", bound, None, None) for name, bound in self.bounds.items()]
         notes = [f"{censored:,} runs are censored at {self.times.max():,} events."] if censored else []
-        title = f"{len(self.times):,} {self.direction} coupling times, seed {self.seed}"
+        notes += [
+            f"Within {d:g} of steady state after a warm-up of {time:.3g} units of time."
+            for d, time in self._warm_ups().items()
+        ]
+        title = f"{len(self.times):,} {self._kind()}, seed {self.seed}"
         title += f", {percent(self.confidence)} interval"
         return Table(title, ["", "events", "low", "high"], rows, [*notes, *self.notes])
 
@@ -95,13 +142,20 @@ class CouplingTimes(Result):
             **run,
             **finite(summary),
             "bounds": self.bounds,
+            "method": self.method,
+            "lag": self.lag,
+            "total_rate": self.total_rate,
+            "warm_up": {str(distance): time for distance, time in self._warm_ups().items()},
             "notes": list(self.notes),
-            **provenance(self.model, self.seed),
+            **provenance(self.model, self.seed, bool(self.lag)),
         }
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the histogram and the tail."""
-        figure, (bars, tail) = plots.panels([f"{self.direction} coupling times", "tail"], size=(4.6, 3.2))
+        """Return a matplotlib figure of the histogram, and the tail or the distance from steady state."""
+        is_bound = self.lag and not self.censored.any()
+        figure, (bars, tail) = plots.panels(
+            [self._kind(), "distance from steady state" if is_bound else "tail"], size=(4.6, 3.2)
+        )
         seen, censored, size = np.sort(self.times[~self.censored]), int(self.censored.sum()), len(self.times)
         low, high = int(seen[0]) if len(seen) else 0, int(self.times.max())
         width = max(1, (high - low) // 40)
@@ -109,9 +163,12 @@ class CouplingTimes(Result):
         bars.axvline(
             self.mean.value, color="black", linewidth=1, label="mean, at least" if censored else "mean"
         )
+        events = np.array([0, *seen, high])
         tail.step(
-            [0, *seen, high],
-            1 - np.array([0, *range(1, len(seen) + 1), len(seen)]) / size,
+            events / (self.total_rate if is_bound else 1),
+            self.distance(events)
+            if is_bound
+            else 1 - np.array([0, *range(1, len(seen) + 1), len(seen)]) / size,
             where="post",
             color=plots.BLUE,
         )
@@ -124,4 +181,6 @@ class CouplingTimes(Result):
         bars.set(xlabel="events", ylabel="samples")
         bars.legend(fontsize="small", frameon=False)
         tail.set(xlabel="events", ylabel="share not yet coupled", yscale="log", ylim=(0.5 / size, 1.3))
+        if is_bound:
+            tail.set(xlabel="model time since the start", ylabel="bound on the total variation")
         return figure

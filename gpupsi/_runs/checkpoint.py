@@ -48,13 +48,20 @@ class Checkpoint:
                         f"{self.folder}: another run is using this checkpoint. Wait for it, or name another "
                         "folder."
                     )
+            is_new = False
             if self._file.exists():
                 stored = self._read()
+                is_new = stored["format"] > 1
                 self.seed, self.state = stored["seed"] if options.seed is None else self.seed, stored["state"]
                 self._compare(stored, model, task, meaning)
-            self._header = {**provenance(model, self.seed), "task": task}
+            self._header = {**provenance(model, self.seed, is_new), "task": task}
             self.save()
             self._held = held.pop_all()
+
+    def mark_new(self) -> None:
+        """For a method that release 1.0.0 does not know, and so must not resume."""
+        if self.folder is not None:
+            self._header["format"] = 2
 
     def close(self) -> None:
         self._held.close()

@@ -8,7 +8,7 @@ _QUIET_SECONDS = 1.0  # shorter work needs no bar, and is spared the import
 
 
 class Progress:
-    def __init__(self, wanted: bool | None, label: str, total: int, done: int) -> None:
+    def __init__(self, wanted: bool | None, label: str, total: int | None, done: int) -> None:
         self._wanted = (sys.stderr is not None and sys.stderr.isatty()) if wanted is None else wanted
         self._label, self._total, self._done = label, total, done
         self._due = time.monotonic() + _QUIET_SECONDS

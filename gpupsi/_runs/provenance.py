@@ -4,6 +4,7 @@ from typing import Any
 
 from gpupsi import _version
 from gpupsi._errors import GpupsiError
+from gpupsi._events.extent import goes_by_start
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
 
@@ -16,9 +17,11 @@ def describe(model: Model | Chain) -> dict[str, Any]:
     return {"chain": {"size": model.size, "sha256": model._digest(), **labels}}
 
 
-def provenance(model: Model | Chain, seed: int | None) -> dict[str, Any]:
+def provenance(model: Model | Chain, seed: int | None, is_new: bool = False) -> dict[str, Any]:
+    """A result gets the oldest format that holds it, so that older releases read whatever they can."""
+    is_new |= isinstance(model, Model) and (goes_by_start(model._network) or bool(model.classes))
     versions = {
-        "format": _version.FORMAT_VERSION,
+        "format": 2 if is_new else 1,
         "stream": _version.STREAM_VERSION,
         "gpupsi": _version.__version__,
     }

@@ -56,11 +56,13 @@ def wait(future: Any, tick: Callable[[], None] = lambda: None) -> Any:
             tick()
 
 
-def interruptibly(work: Callable[[Stop], Result]) -> Result:
+def interruptibly(
+    work: Callable[[Stop], Result], stop: Stop | None = None, tick: Callable[[], None] = lambda: None
+) -> Result:
     """Run long native code on another thread, so that Ctrl-C answers at once."""
-    executor, stop = ThreadPoolExecutor(1, "gpupsi"), Stop()
+    executor, stop = ThreadPoolExecutor(1, "gpupsi"), stop or Stop()
     try:
-        result: Result = wait(executor.submit(work, stop))
+        result: Result = wait(executor.submit(work, stop), tick)
         return result
     finally:
         stop.set()

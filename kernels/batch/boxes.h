@@ -47,3 +47,21 @@ KERNEL export_counts(const Word* boxes, i64 width, i64 queues, int* counts, i64 
         for (i64 queue = 0; queue < queues; ++queue)
             counts[(offset + slot) * queues + queue] = (int)boxes[queue * width + slot];
 }
+
+// Adds `step` to histogram[queue][count] for each box, which is one state. `bins` is above every count.
+KERNEL count_values(const Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
+                    i64 queues, i64 bins, i64 step, u64* histogram) {
+    for (i64 queue = 0; queue < queues; ++queue)
+        FOR_EACH(item, count) fetch_add(histogram + queue * bins + boxes[queue * width + slot_of(slots, listed, item)], step);
+}
+
+// Lists the slots in which two batches of single states differ.
+KERNEL apart(const Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
+             i64 components, const Word* others, u32* pending, u64* pending_count) {
+    FOR_EACH(item, count) {
+        const i64 slot = slot_of(slots, listed, item);
+        i64 c = 0;
+        while (c < components && boxes[c * width + slot] == others[c * width + slot]) ++c;
+        note_pending(c < components, slot, pending, pending_count);
+    }
+}

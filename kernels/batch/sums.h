@@ -69,6 +69,11 @@ KERNEL total(const double* values, i64 width, i64 rows, u64* sums) {
     }
 }
 
-KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, i64 count) {
-    FOR_EACH(item, count) sums[item] += values[item];
+// sums += sign * values, in the first `rows` rows of [row][slot].
+KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, i64 rows, i64 width,
+                  const u32* slots, i64 listed, i64 count, i64 sign) {
+    for (i64 at = 0; at < rows * width; at += width) {
+        if (listed) FOR_EACH(item, count) sums[at + slots[item]] += sign * values[at + slots[item]];
+        else FOR_EACH(item, count) sums[at + item] += sign * values[at + item];
+    }
 }

@@ -1,6 +1,6 @@
 // From a uniform's top 16 bits to its event, one at a time. gpupsi/_codegen/guides.py makes the tables.
 #pragma once
-#include "common/philox.h"
+#include "common/coin.h"
 #include "generated/sizes.h"
 
 constexpr u32 CROWDED = 0xFFFF;
@@ -42,13 +42,14 @@ INLINE u32 next_top(Words& x, u32 shift) {
     return top;
 }
 
-// Calls each(event) for one sample's events from `begin` up to `end`, which lie in one block of eight.
+// Calls each(event, coin) for one sample's events from `begin` up to `end`, which lie in one block of eight.
 template <class Each> INLINE void for_events(const Draw& draw, u64 index, i64 begin, i64 end, Each each) {
-    Words x = random_words(TOP_BITS, begin >> 3, index, draw.seed);
+    Words x = random_words(TOP_BITS, begin >> 3, index, draw.seed), coins = {};
+    if constexpr (COINS) coins = random_words(COIN_TOP_BITS, begin >> 3, index, draw.seed);
     UNROLL(1)
     for (i64 time = begin & ~7ll; time < end; ++time) {
-        const u32 top = next_top(x, draw.shift);
-        if (time >= begin) each(find_event(draw, top, time, index));
+        const u32 top = next_top(x, draw.shift), coin = next_top(coins, 0);
+        if (time >= begin) each(find_event(draw, top, time, index), Coin{coin, time, index, draw.seed});
     }
 }
 

@@ -1,5 +1,6 @@
 // The operations of generated steps, for a scalar or a vector V. Truth is 0 or 1.
 #pragma once
+#include "common/coin.h"
 #include "generated/sizes.h"
 
 static_assert(sizeof(Word) <= sizeof(u32) && Word(-1) > 0, "steps compute on unsigned values of at most 32 bits");
@@ -28,6 +29,27 @@ template <class V> INLINE V lookup(const Word* table, V x) {
     return x;
 }
 INLINE u32 lookup(const Word* table, u32 x) { return table[x]; }
+
+// What a step reads besides its box and its constants.
+template <class Coins> struct Inputs {
+    const Word* tables;
+    const double* numbers;
+    Coins coin;
+};
+
+INLINE u32 rank_of(Coin coin, u32, u32 size) { return coin.times(size); }
+template <class V> INLINE V rank_of(Coin coin, V, V size) {
+    for (u32 lane = 0; lane < sizeof(V) / sizeof(Word); ++lane) size[lane] = coin.times(size[lane]);
+    return size;
+}
+
+// A line's customers are in the components from `first` on, and zeros follow them. Places count from 1.
+template <class Box> INLINE void put(Box box, u32 first, u32 on, u32 length, u32 token) {
+    box.at(1, first + length) = on ? token : 0;
+}
+template <class Box> INLINE void take(Box box, u32 first, u32 on, u32 length, u32 place) {
+    for (u64 cell = first + place - 1, end = on ? first + length : 0; cell < end; ++cell) box.at(1, cell) = box.at(1, cell + 1);
+}
 
 #ifdef __CUDACC__
 // What the compiler knows of a value's range, it uses to make longer code: 16-bit arithmetic, or a test

@@ -5,7 +5,7 @@
 constexpr u32 PHILOX_M0 = 0xD2511F53u, PHILOX_M1 = 0xCD9E8D57u;
 constexpr u32 PHILOX_W0 = 0x9E3779B9u, PHILOX_W1 = 0xBB67AE85u;
 
-enum Purpose { TOP_BITS, LOW_BITS, RESAMPLING, CHAIN_STEP };
+enum Purpose { TOP_BITS, LOW_BITS, RESAMPLING, CHAIN_STEP, COIN_TOP_BITS, COIN_LOW_BITS };
 
 struct Words {
     u32 a, b, c, d;

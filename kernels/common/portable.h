@@ -16,6 +16,7 @@ static_assert(sizeof(u64) == 8 && sizeof(double) == 8 && sizeof(void*) == 8, "a 
 #define UNROLL(times) PRAGMA(unroll times)
 #define KERNEL extern "C" __global__ void
 #define INLINE __device__ __forceinline__
+#define MEMBER __device__ __forceinline__
 #define RARE __device__ __noinline__
 #define PER_BLOCK __shared__
 
@@ -37,6 +38,7 @@ INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll)
 #define KERNEL extern "C" __attribute__((visibility("default"))) void
 #endif
 #define INLINE static inline __attribute__((always_inline))
+#define MEMBER inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, cold))
 #define PER_BLOCK
 #define UNROLL(times) PRAGMA(GCC unroll times)

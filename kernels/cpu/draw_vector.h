@@ -17,6 +17,17 @@ constexpr int transposed(int k) { return k / 16 * 16 + k % 4 * 4 + k / 4 % 4; }
 template <int HALF> constexpr int woven_words(int k) { return k / 4 * 4 + 2 * HALF + k / 2 % 2 + k % 2 * WORDS; }
 template <int HALF> constexpr int woven_pairs(int k) { return k / 2 * 2 + HALF + k % 2 * WORDS / 2; }
 
+// What a loop needs to apply some consecutive events to a group.
+struct Chunk {
+    const Event (*rows)[GROUP];
+    const u16 (*coins)[GROUP];
+    i64 time;
+    int steps, live;
+    bool has_gaps;  // only then can a sample have no event
+    const u64* indices;
+    u64 seed;
+};
+
 struct VectorDraw {
     static constexpr bool SHUFFLES = CAN_SHUFFLE && EVENTS <= 128;
     static constexpr int CELLS = 1 << BYTE_GUIDE_BITS;
@@ -74,6 +85,22 @@ struct VectorDraw {
 
     u32 top(const U32s* words, int lane, int half) const {
         return (u16)(load<u16>((const u8*)&words[vector_of(lane)] + 4 * word_of(lane) + 2 * half) + draw.shift);
+    }
+
+    // Within each 16 bytes, four samples' words. Their halves go to two rows, in the order of the samples.
+    __attribute__((noinline)) void fill_coins(const Indices& indices, i64 time, int steps, u16 (*rows)[GROUP]) const {
+        for (const i64 end = time + steps; time < end; time += 8, rows += 8) {
+            U32s words[4][4];
+            philox(indices, tick_of(COIN_TOP_BITS, time >> 3), words);
+            for (int word = 0; word < 4; ++word) {
+                alignas(VECTOR_BYTES) u32 sorted[GROUP];
+                UNROLL(16)
+                for (int lane = 0; lane < GROUP; lane += 4)
+                    __builtin_memcpy(sorted + lane, (const u32*)&words[word][vector_of(lane)] + word_of(lane), 16);
+                for (int lane = 0; lane < GROUP; ++lane)
+                    rows[2 * word][lane] = (u16)sorted[lane], rows[2 * word + 1][lane] = sorted[lane] >> 16;
+            }
+        }
     }
 
     // Fills whole blocks of rows with at least `steps` events from `time` on, for the first `live` samples.

@@ -7,15 +7,16 @@
 static_assert(sizeof(Event) == 1, "the lanes loop compares events as bytes");
 
 struct Loop {
-    typedef VectorOf<Word>::Type V;
-    static constexpr int LANES = VECTOR_BYTES / sizeof(Word), PARTS = GROUP / LANES;
+    typedef Lanes V;
+    static constexpr int PARTS = GROUP / LANES;
 
     V boxes[PARTS][2][COMPONENTS];
     V constants[CONSTANTS + 1];
     ByteTable<EVENTS> fields[FIELDS + 1];
     const Word* tables;
+    const double* numbers;
 
-    Loop(const u32* data, const Word* index_tables, void*) : tables(index_tables) {
+    Loop(const u32* data, const Word* tables, const double* numbers, void*) : tables(tables), numbers(numbers) {
         for (int k = 0; k < CONSTANTS; ++k) constants[k] = splat<V>(data[k]);
         for (int k = 0; k < FIELDS; ++k) fields[k].set(data + CONSTANTS + 128 * k);
     }
@@ -34,18 +35,20 @@ struct Loop {
         for (int part = 0; part < PARTS; ++part) store(to + part * LANES, boxes[part][side][component]);
     }
 
-    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool) {
-        for (int part = 0; part * LANES < live; ++part) {
-            V box[2][COMPONENTS];  // a local copy can stay in registers
+    __attribute__((noinline)) void run(const Chunk chunk) {
+        for (int part = 0, first = 0; first < chunk.live; ++part, first += LANES) {
+            V box[2][SCALARS];  // a local copy can stay in registers
             UNROLL(128)
-            for (int c = 0; c < COMPONENTS; ++c) box[0][c] = boxes[part][0][c], box[1][c] = boxes[part][1][c];
+            for (int c = 0; c < SCALARS; ++c) box[0][c] = boxes[part][PLAIN][c], box[1][c] = boxes[part][1][c];
             UNROLL(1)
-            for (int step = 0; step < steps; ++step) {
-                const auto events = load<VectorOf<u8, LANES>::Type>(rows[step] + part * LANES);
-                step_lanes(__builtin_convertvector(events, V), box, constants, fields, tables);
+            for (int step = 0; step < chunk.steps; ++step) {
+                const auto events = load<VectorOf<u8, LANES>::Type>(chunk.rows[step] + first);
+                const LaneCoins coins = {chunk.coins[COINS * step] + first, chunk.time + step, chunk.indices + first, chunk.seed};
+                const Inputs<LaneCoins> in = {tables, numbers, coins};
+                step_lanes(__builtin_convertvector(events, V), box, boxes[part][1], constants, fields, in);
             }
             UNROLL(128)
-            for (int c = 0; c < COMPONENTS; ++c) boxes[part][0][c] = box[0][c], boxes[part][1][c] = box[1][c];
+            for (int c = 0; c < SCALARS; ++c) boxes[part][PLAIN][c] = box[PLAIN][c], boxes[part][1][c] = box[1][c];
         }
     }
 };

@@ -114,6 +114,9 @@ INLINE u64 zero_bytes(U8s x) {
 #endif
 }
 
+// For truths of any width: a bit at the place of the first byte of each lane that holds 1.
+template <class V> INLINE u64 active(V truths) { return ~zero_bytes((U8s)truths) & ~0ull >> (64 - VECTOR_BYTES); }
+
 // A table of up to 128 bytes that every lane looks up at once. Index 255 gives zero.
 // A shuffle gives zero for a negative index, so the parts are kept as differences and simply combined.
 template <int ENTRIES> struct ByteTable {

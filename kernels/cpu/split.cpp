@@ -1,7 +1,8 @@
 // One sample at a time, on the CPU: splitting (Busic et al. 2010), and traces of boxes.
 #include "cpu/simd.h"
 #include "common/draw.h"
-#include "generated/table.h"
+#include "common/step.h"
+#include "common/watch.h"
 
 typedef VectorOf<Word>::Type V;
 constexpr int LANES = VECTOR_BYTES / sizeof(Word);
@@ -19,10 +20,9 @@ struct Bundle {
     V& at(int, u64 component) const { return vectors[component]; }
 };
 
-INLINE void step_box(Box box, u32 event, const u32* records, const Word* tables) {
-    using namespace envelopes;
-    const u32* record = records + (u64)event * STRIDE;
-    dispatch(*record, [&](auto pattern) { apply<pattern.number>(box, record, records, tables); });
+// Alarms are left to the host, which sees every box that comes of this.
+INLINE void look(Box box, i64 time, const i64* watched) {
+    if (WATCHED && time % LOOK_EVENTS == 0) watch(watched, [&](int side, i64 c) -> Word& { return box.at(side, c); });
 }
 
 // The number of states in the box, or more than `limit`.
@@ -77,12 +77,12 @@ struct Trajectories {
         pad();
     }
 
-    void step(u32 event, const u32* records, const Word* tables) const {
+    void step(u32 event, const u32* records, const Inputs<Coin>& in) const {
         using namespace transitions;
         const u32* record = records + (u64)event * STRIDE;
         dispatch(*record, [&](auto pattern) {
             for (i64 k = 0, n = bundles(); k < n; ++k)
-                apply<pattern.number>(Bundle{vectors + k * COMPONENTS}, record, records, tables);
+                apply<pattern.number>(Bundle{vectors + k * COMPONENTS}, record, records, in);
         });
     }
 
@@ -118,7 +118,8 @@ struct Trajectories {
 // Once `effort` steps of single trajectories are spent, the hull goes on as an envelope.
 KERNEL split(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 shift, const i64* horizons,
              i64 limit, i64 effort, const Word* tops, const u64* cuts, i64 cut_count, const u32* guide,
-             const u32* envelope_records, const u32* transition_records, const Word* tables,
+             const u32* envelope_records, const u32* transition_records, const Word* tables, const double* numbers,
+             const i64* watched,
              void* scratch, u32* seen, const volatile int* stop) {
     const Draw draw = {guide, cuts, cut_count, seed, (u32)shift};
     Trajectories all = {(V*)((u8*)scratch + -(u64)scratch % VECTOR_BYTES), 0};
@@ -130,34 +131,40 @@ KERNEL split(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 
             for_events(draw, first + slots[item], time, block_end(time, 0), each);
             time = block_end(time, 0);
         };
-        const auto bound = [&](u32 event) { step_box(box, event, envelope_records, tables); };
+        const auto bound = [&] {
+            block([&](u32 event, Coin coin) { step_box(box, event, envelope_records, Inputs<Coin>{tables, numbers, coin}); });
+            look(box, time, watched);
+        };
 
-        while (time < 0 && !*stop && size_of(box, limit) > limit) block(bound);
+        while (time < 0 && !*stop && size_of(box, limit) > limit) bound();
         if (time == 0 || *stop) continue;
         all.start(box);
         // Merging costs as much as many steps, so it is done less and less often.
         i64 spent = 0, gap = 32, merge_at = time + gap;
         while (time < 0 && !*stop && spent <= effort) {
-            block([&](u32 event) { all.step(event, transition_records, tables); });
+            block([&](u32 event, Coin coin) { all.step(event, transition_records, {tables, numbers, coin}); });
             if (all.count <= LANES) continue;
             spent += 8 * all.count;
             if (time >= merge_at) all.merge(seen), gap += gap / 2, merge_at = time + gap;
         }
         all.enclose(box);
-        while (time < 0 && !*stop) block(bound);
+        while (time < 0 && !*stop) bound();
     }
 }
 
 // boxes[item][0] is a box at time `begin`; fills boxes[item][1..steps] with those that follow it.
 KERNEL trace(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 shift, i64 begin, i64 steps,
-             const u64* cuts, i64 cut_count, const u32* guide, const u32* records, const Word* tables) {
+             const u64* cuts, i64 cut_count, const u32* guide, const u32* records, const Word* tables,
+             const double* numbers, const i64* watched) {
     const Draw draw = {guide, cuts, cut_count, seed, (u32)shift};
     for (i64 item = 0; item < count; ++item) {
         Word* cells = boxes + item * (steps + 1) * 2 * COMPONENTS;
         for (i64 time = begin, end = begin + steps; time < end; time = block_end(time, end))
-            for_events(draw, first + slots[item], time, block_end(time, end), [&](u32 event) {
+            for_events(draw, first + slots[item], time, block_end(time, end), [&](u32 event, Coin coin) {
                 __builtin_memcpy(cells + 2 * COMPONENTS, cells, 2 * COMPONENTS * sizeof(Word));
-                step_box(Box{cells += 2 * COMPONENTS}, event, records, tables);
+                step_box(Box{cells += 2 * COMPONENTS}, event, records, Inputs<Coin>{tables, numbers, coin});
+                look(Box{cells}, coin.time + 1, watched);
+                if (PLAIN) __builtin_memcpy(cells, cells + COMPONENTS, COMPONENTS * sizeof(Word));
             });
     }
 }

@@ -1,6 +1,7 @@
 // The table loop: each sample looks up its event's record. Samples take turns, which hides latency.
 #pragma once
 #include "cpu/table_by_fours.h"
+#include "common/step.h"
 
 template <int BYTES> struct CellOf { typedef u16 Type; typedef u32 Pair; };
 template <> struct CellOf<4> { typedef u32 Type; typedef u64 Pair; };
@@ -32,11 +33,12 @@ struct Loop {
 
     const u32* records;
     const Word* tables;
+    const double* numbers;
     Cell* cells;
     ByFours<> by_fours;
 
-    Loop(const u32* data, const Word* index_tables, void* scratch)
-        : records(data), tables(index_tables), cells((Cell*)scratch), by_fours(data) {}
+    Loop(const u32* data, const Word* tables, const double* numbers, void* scratch)
+        : records(data), tables(tables), numbers(numbers), cells((Cell*)scratch), by_fours(data) {}
 
     Cell& at(int side, int component, int lane) { return Box{cells + lane * SIZE}.at(side, component); }
 
@@ -52,17 +54,20 @@ struct Loop {
         for (int lane = 0; lane < GROUP; ++lane) to[lane] = (Word)at(side, component, lane);
     }
 
-    // Only with `gaps` can a sample have no event.
-    __attribute__((noinline)) void run(const Event (*rows)[GROUP], int steps, int live, bool gaps) {
+    __attribute__((noinline)) void run(const Chunk chunk) {
         using namespace envelopes;
+        const auto rows = chunk.rows;
+        const int steps = chunk.steps, live = chunk.live, gaps = chunk.has_gaps;
         for (int lane = 0; lane < live; ++lane) at(0, COMPONENTS, lane) = at(1, COMPONENTS, lane) = OUTSIDE_LEVEL;
         if (SUITS_FOURS && !gaps) return by_fours.run((u32*)cells, rows, steps, live);
         // For all the compiler knows, a store could change the members.
-        const struct { const u32* records; const Word* tables; Cell* cells; } loop = {records, tables, cells};
-        for (const Event* row = *rows; row < rows[steps]; row += GROUP) {
+        const struct { const u32* records; const Word* tables; const double* numbers; Cell* cells; } loop = {records, tables, numbers, cells};
+        for (i64 step = 0; step < steps; ++step) {
+            const Event* row = rows[step];
             const auto record = [&](u64 lane) { return loop.records + (u64)row[lane] * STRIDE; };
             const auto advance = [&](auto pattern, u64 lane) {
-                apply<pattern.number>(Box{loop.cells + lane * SIZE}, record(lane), loop.records, loop.tables);
+                const Coin coin = {chunk.coins[COINS * step][lane], chunk.time + step, chunk.indices[lane], chunk.seed};
+                apply<pattern.number>(Box{loop.cells + lane * SIZE}, record(lane), loop.records, Inputs<Coin>{loop.tables, loop.numbers, coin});
             };
             if (PATTERNS == 1 && !gaps) {
                 // Spare lanes hold valid states, so it is safe to run on to a multiple of eight.
@@ -85,6 +90,8 @@ struct Loop {
                 for (i64 lane = 0; lane < live; ++lane)
                     if (row[lane] != NO_EVENT) dispatch(*record(lane), [&](auto pattern) { advance(pattern, lane); });
             }
+            for (i64 lane = 0; REACTIONS && lane < live; ++lane)
+                if (row[lane] != NO_EVENT) react(Box{loop.cells + lane * SIZE}, row[lane], loop.records, Inputs<Coin>{loop.tables, loop.numbers});
         }
     }
 };

@@ -75,7 +75,7 @@ template <class Boxes = FourBoxes> struct ByFours {
             for (int step = 0; step < steps; ++step) {
                 UNROLL(1)  // unrolled, GCC reads every field ahead and spills them
                 for (i64 lane = 0; lane < live; lane += 4)
-                    envelopes::pattern0(Boxes{pairs + lane * Boxes::PAIRS}, FourRecords{*fields[step] + lane}, nullptr);
+                    envelopes::pattern0(Boxes{pairs + lane * Boxes::PAIRS}, FourRecords{*fields[step] + lane}, 0);
             }
         }
     }

@@ -1,6 +1,7 @@
 // Advances boxes on a GPU: the table loop, with a thread for each sample.
 #include "common/draw.h"
-#include "generated/table.h"
+#include "common/step.h"
+#include "common/watch.h"
 
 // Bounds of up to 16 bits share one 32-bit cell. A thread's cells are a block's width apart, so each
 // thread keeps to its own bank whichever component its event touches.
@@ -25,40 +26,44 @@ struct GlobalBox {
     }
 };
 
+// Returns an alarm's number, or 0.
 template <class Box>
-INLINE void run(Box box, const Draw& draw, u64 index, i64 begin, i64 end, const u32* records, const Word* tables) {
-    using namespace envelopes;
-    const auto step = [&](u32 event) {
-        const u32* record = (const u32*)__builtin_assume_aligned(records + event * STRIDE, least(4 * STRIDE, 16));
-        dispatch(PATTERNS > 1 ? *record : 0, [&](auto pattern) { apply<pattern.number>(box, record, records, tables); });
-    };
+INLINE u32 run(Box box, const Draw& draw, u64 index, i64 begin, i64 end, const u32* records, const Word* tables,
+               const double* numbers, const i64* watched) {
+    const auto step = [&](u32 event, Coin coin) { step_box(box, event, records, Inputs<Coin>{tables, numbers, coin}); };
+    constexpr int STRETCH = REFILL_EVENTS;
+    static_assert(STRETCH == LOOK_EVENTS, "an unrolled stretch ends where boxes are looked at");
     for (i64 time = begin; time < end;) {
         box.at(0, COMPONENTS) = box.at(1, COMPONENTS) = OUTSIDE_LEVEL;
         // Large steps gain little from being unrolled, and are slow to compile.
-        if (COST > 160 || time & 7 || end - time < REFILL_EVENTS) {
+        if (envelopes::COST > 160 || COINS || REACTIONS || time & (WATCHED ? STRETCH - 1 : 7) || end - time < STRETCH) {
             const i64 until = block_end(time, end);
             for_events(draw, index, time, until, step);
             time = until;
-            continue;
+        } else {
+            UNROLL(1)
+            for (int block = 0; block < STRETCH / 8; ++block, time += 8) {
+                const Words x = random_words(TOP_BITS, time >> 3, index, draw.seed);
+                const u32 words[4] = {x.a, x.b, x.c, x.d};
+                UNROLL(8)
+                for (int k = 0; k < 8; ++k)
+                    step(find_event(draw, ((words[k / 2] >> k % 2 * 16) + draw.shift) & 0xFFFF, time + k, index), Coin{});
+            }
         }
-        UNROLL(1)
-        for (int block = 0; block < REFILL_EVENTS / 8; ++block, time += 8) {
-            const Words x = random_words(TOP_BITS, time >> 3, index, draw.seed);
-            const u32 words[4] = {x.a, x.b, x.c, x.d};
-            UNROLL(8)
-            for (int k = 0; k < 8; ++k)
-                step(find_event(draw, ((words[k / 2] >> k % 2 * 16) + draw.shift) & 0xFFFF, time + k, index));
-        }
+        if (WATCHED && time % LOOK_EVENTS == 0)
+            if (const u32 passed = watch(watched, [&](int side, i64 c) -> Word& { return box.at(side, (u32)c); })) return passed;
     }
+    return 0;
 }
 
 extern __shared__ __align__(16) u32 shared_words[];
 
 // Runs each box from time `begin` up to `end`; if `spanned`, item i only within spans[0..1][i].
-// A `fresh` box starts as the whole state space.
+// A `fresh` box starts from zero up to `tops`, or in a plain system at `tops`. Sets *alarm if one is passed.
 KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
                u64 seed, u64 first, i64 shift, i64 begin, i64 end, const i64* spans, i64 spanned, i64 fresh,
-               const Word* tops, const u64* cuts, i64 cut_count, const u32* guide, const u32* data, const Word* tables) {
+               const Word* tops, const u64* cuts, i64 cut_count, const u32* guide, const u32* data, const Word* tables,
+               const double* numbers, const i64* watched, u32* alarm) {
     u32* unused = shared_words;
     if constexpr (SHARED_TABLES) {
         constexpr int CELLS = 1 << GUIDE_BITS;
@@ -79,18 +84,21 @@ KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
     const GlobalBox home = {boxes + slot, outside, width};
     const auto enter = [&](auto box) {
         for (int c = 0; c < COMPONENTS; ++c) {
-            box.at(0, c) = fresh ? 0 : home.cells[c * width];
+            box.at(0, c) = fresh ? (PLAIN ? tops[c] : 0) : home.cells[c * width];
             box.at(1, c) = fresh ? tops[c] : home.cells[(COMPONENTS + c) * width];
         }
     };
+    u32 passed;
     if constexpr (SHARED_BOXES) {
         const SharedBox box = {(u8*)(unused + threadIdx.x), 4 * blockDim.x};
         enter(box);
-        run(box, draw, first + slot, begin, end, data, tables);
+        passed = run(box, draw, first + slot, begin, end, data, tables, numbers, watched);
         for (int c = 0; c < COMPONENTS; ++c)
-            home.cells[c * width] = box.at(0, c), home.cells[(COMPONENTS + c) * width] = box.at(1, c);
+            home.cells[c * width] = box.at(PLAIN, c), home.cells[(COMPONENTS + c) * width] = box.at(1, c);
     } else {
         if (fresh) enter(home);
-        run(home, draw, first + slot, begin, end, data, tables);
+        passed = run(home, draw, first + slot, begin, end, data, tables, numbers, watched);
+        for (int c = 0; PLAIN && c < COMPONENTS; ++c) home.at(0, c) = home.at(1, c);
     }
+    if (passed) *alarm = passed;
 }

@@ -1,19 +1,23 @@
 """Published upper bounds on the mean coupling time, for the networks that they were proved for."""
 
 from gpupsi._driver.settings import bound_terms
+from gpupsi._events.extent import is_classic
 from gpupsi._events.system import System
-from gpupsi._model.conditions import TRUE
+from gpupsi._model.conditions import TRUE, from_code
 from gpupsi._model.network import Delivery, Network
 from gpupsi._model.structure import is_feed_forward
 
 
 def published_bounds(system: System) -> dict[str, float]:
     network = system.network
-    if not _is_plain(network) or not is_feed_forward(network):
+    if not is_classic(network) or not _is_plain(network) or not is_feed_forward(network):
         return {}
     bounds = {"Vincent 2008": sum(bound_terms(system).values())}
     if len(network.queues) == 1:
-        p = sum(arrival.rate for arrival in network.arrivals) / system.total_rate
+        p = (
+            sum(arrival.rate for arrival in network.arrivals if isinstance(arrival.rate, float))
+            / system.total_rate
+        )
         bounds["Vie 2010"] = one_queue_bound(network.queues[0].capacity, p)
     return bounds
 
@@ -38,6 +42,6 @@ def _is_plain(network: Network) -> bool:
             q.rate and q.capacity and q.servers == 1 and not q.abandon and not q.yields_to
             for q in network.queues
         )
-        and all(arrival.when == TRUE for arrival in network.arrivals)
+        and all(from_code(arrival.when, network.rooms) == TRUE for arrival in network.arrivals)
         and all(delivery == Delivery(delivery.to[:1]) for delivery in deliveries)
     )

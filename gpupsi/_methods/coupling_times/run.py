@@ -6,8 +6,10 @@ import numpy as np
 
 from gpupsi._backends.base import Backend
 from gpupsi._checks import check_memory
+from gpupsi._driver.extents import assumptions, uncut_if_classic
 from gpupsi._driver.sampler import Sampler
 from gpupsi._driver.timing import backward_times, forward_times
+from gpupsi._errors import CouplingError
 from gpupsi._events.stream import Stream
 from gpupsi._methods.coupling_times.bounds import published_bounds
 from gpupsi._methods.jobs import NetworkJob
@@ -46,11 +48,22 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     job = _TimesJob(
         model, seed, options, len(indices), None if measure is None else [one_measure(model, measure)]
     )
-    job.forward = direction == "forward" and measure is None and not settings.split_states
+    job.form = job.form._replace(extent=uncut_if_classic(model._network))
+    if job.system.plain and not settings.split_states:
+        raise CouplingError(
+            "this model keeps its customers in order, so it has no envelopes to time. Use method='pairs', or "
+            "set split if its states are few."
+        )
+    job.forward = (
+        direction == "forward" and measure is None and not settings.split_states and not job.system.laws
+    )
     notes = (
         []
         if job.forward or direction == "backward"
-        else ["Timed backward: with a measure or splitting, forward times have another law."]
+        else [
+            "Timed backward: with a measure, splitting or a closed population, forward times have another "
+            "law."
+        ]
     )
     with Runner(job, options) as runner:
         parts = [part for _, part in runner.parts(indices, "timing")]
@@ -58,6 +71,7 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     censored = np.concatenate([times > limit for times, limit in parts])
     if censored.mean() > 0.5:
         notes.append("Raise max_horizon, or set split if the envelopes cannot meet.")
+    notes += assumptions(model._network)
     used = "forward" if job.forward else "backward"
     return CouplingTimes(
         times,
@@ -69,4 +83,5 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
         indices.start,
         options.confidence,
         tuple(notes),
+        total_rate=job.system.total_rate,
     )

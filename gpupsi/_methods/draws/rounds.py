@@ -7,9 +7,10 @@ import numpy as np
 from gpupsi._backends.base import Follower, Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._driver import diagnosis
+from gpupsi._driver.extents import uncut_if_classic
 from gpupsi._driver.faults import faults_of
+from gpupsi._driver.widening import Form
 from gpupsi._errors import CouplingError
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._model.model import Model
@@ -25,7 +26,11 @@ _CHUNK_CELLS = 2**22  # traced at a time, which keeps memory flat
 
 def last_rounds(model: Model, stream: Stream, limit: int) -> list[Round]:
     """Every state is followed once the envelopes hold at most `limit`."""
-    system = lower(model._network)
+    system = Form(model._network, uncut_if_classic(model._network)).system
+    if system.plain:
+        raise CouplingError(
+            "this model keeps its customers in order, so it has no envelopes to draw. Try simulate."
+        )
     diagnosis.refuse(faults_of(model._network).several_classes)
     follower = choose_processors("auto", 1, None, cpu_only=True)[0].follower(system, Stop())
     rounds = [_round(system, follower, stream, 1, limit)]
@@ -59,7 +64,7 @@ def _round(system: System, follower: Follower, stream: Stream, horizon: int, lim
             [path for _, path in stretches], axis=-1
         )
 
-    stretches, whole_space = [], np.stack([0 * system.tops, system.tops])[:, :, None]
+    stretches, whole_space = [], np.stack([0 * system.tops, system.start_box])[:, :, None]
     for times, path in _paths(follower, stream, whole_space, -horizon):
         small = np.flatnonzero(system.box_sizes(path[:, :, 0]) <= limit)
         end = small[0] + 1 if len(small) else None
@@ -69,7 +74,10 @@ def _round(system: System, follower: Follower, stream: Stream, horizon: int, lim
     times, envelopes = joined(stretches)
     if system.box_sizes(envelopes[..., -1:])[0] > max(limit, 1):
         return Round(horizon, times, envelopes, times[:0], envelopes[1, :, None, :0], False)
-    states = system.boxes_of(system.states_in(envelopes[..., -1]))
+    inside = system.states_in(envelopes[..., -1])
+    for terms, total in system.laws:
+        inside = inside[:, sum(weight * inside[component] for component, weight in terms) == total]
+    states = system.boxes_of(inside)
     split_times, paths = joined(
         [thinned(t, path[1]) for t, path in _paths(follower, stream, states, int(times[-1]))]
     )

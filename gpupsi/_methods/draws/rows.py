@@ -35,14 +35,16 @@ class NetworkRows(NetworkJob[Rows]):
         batch, queues = sampler.couple(Stream(self.seed, first), count), len(system.network.queues)
         if self.on_device is not None:
             backend.export(batch.boxes, self.on_device["counts"], first - self.start)
-            on_host = {"phases": phases_of(system, backend.download(batch.boxes))} if system.servers else {}
-            return on_host, batch.needed_splitting
+            rest = self._on_host(batch, queues) if system.servers or system.network.counted_classes else {}
+            return {name: array for name, array in rest.items() if name != "counts"}, batch.needed_splitting
         return self._on_host(batch, queues), batch.needed_splitting
 
     def _on_host(self, batch: Batch, queues: int) -> Arrays:
         backend = batch.backend
         boxes, pending = backend.download(batch.boxes), backend.numbers_of(batch.pending)
         arrays = {"counts": boxes[0, :queues].T.astype(np.int32, order="C")}
+        if (network := backend.system.network).counted_classes:
+            arrays["classes"] = boxes[0, queues : len(network.names)].T.astype(np.int32, order="C")
         if backend.system.servers:
             arrays["phases"] = phases_of(backend.system, boxes)
             arrays["phases"][pending] = IDLE

@@ -9,6 +9,7 @@ import numpy as np
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
+from gpupsi._driver.extents import rests_on
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.draws.rows import ChainRows, NetworkRows
 from gpupsi._methods.jobs import outcome_settings
@@ -53,7 +54,9 @@ class SampleRun:
         self.job.seed = seed = self.checkpoint.seed
         self.job.most = max(1, _TASK_CELLS // len(layouts.column_names(self.layout)))
         span = {"start": self.indices.start, "count": len(self.indices), "arrays": list(self.layout)}
-        self.header = provenance(model, seed) | span
+        self.header = (
+            provenance(model, seed) | span | (rests_on(model._network) if isinstance(model, Model) else {})
+        )
         self.needed_splitting = 0
 
     def close(self) -> None:
@@ -107,7 +110,7 @@ class SampleRun:
         processor = choose_gpu(options.backend, options.device)
         try:
             counts = processor.open(job.system, Stop(), options.tuning).empty(
-                (size, len(job.network.queues)), np.int32
+                (size, len(job.form.network.queues)), np.int32
             )
         except MemoryError as error:
             raise GpupsiError(

@@ -1,21 +1,29 @@
 """Forward simulation from a given state."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpupsi import _limits
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._checks import check_memory
+from gpupsi._driver.extents import open_extent
+from gpupsi._driver.widening import Form
 from gpupsi._errors import GpupsiError
-from gpupsi._events.lowering import lower
+from gpupsi._events.extent import is_classic
 from gpupsi._events.stream import Stream
+from gpupsi._events.system import Alarm, System
 from gpupsi._methods.draws.rows import phases_of
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model, plain
+from gpupsi._model.network import Network
+from gpupsi._model.reading import check_regions
 from gpupsi._results.exact import Trajectory
 from gpupsi._runs.options import Options, seed_or_fresh
+from gpupsi._types import Array
 
 _CHUNK_CELLS = 2**22  # short enough for Ctrl-C
 
@@ -23,49 +31,112 @@ _CHUNK_CELLS = 2**22  # short enough for Ctrl-C
 def run(
     model: Model, initial: Any, events: int | None, duration: float | None, options: Options
 ) -> Trajectory:
-    system, seed, index = lower(model._network), seed_or_fresh(options.seed), options.start
-    random = np.random.default_rng([seed, index])
-    state = _counts(model, initial)
-    for server in system.servers:
-        law = system.network.queues[server.queue].service
-        state.append(
-            int(random.choice(len(server.phases), p=[law.initial[k] for k in server.phases] if law else None))
+    """An unlimited queue need not be stable here. Where it passes an alarm, the run goes on from that very
+    state with wider bounds, which by the Markov property keeps its law."""
+    network, seed = _started(model, initial), seed_or_fresh(options.seed)
+    random, stream = np.random.default_rng([seed, options.start]), Stream(seed, options.start)
+    own = (
+        model._network if is_classic(model._network) else network
+    )  # a classic model's events ignore its start
+    form = Form(own, open_extent(own), plain=not is_classic(own))
+    state = np.array([*network.starts, *form.system.initial[len(network.starts) :]])
+    for server in form.system.servers:
+        law = network.queues[server.queue].service
+        state[server.component] = random.choice(
+            len(server.phases), p=[law.initial[k] for k in server.phases] if law else None
         )
-
-    mean = (events or 0) if duration is None else duration * system.total_rate
-    check_memory(mean * (16 + 20 * len(state)), "Run fewer events.")
-    # Events come at the total rate whatever the state, so their times do not depend on the path.
-    count = int(mean) if duration is None else int(mean + 10 * math.sqrt(mean)) + 40
-    times = np.concatenate([[0], random.exponential(1 / system.total_rate, count).cumsum()])
-    times = times if duration is None else times[times <= duration]
 
     processor = choose_processors(options.backend, 1, None, cpu_only=True)[0]
-    follower, chunk = processor.follower(system, Stop()), max(1, _CHUNK_CELLS // len(state))
-    path = [system.boxes_of(np.array(state)[:, None])]
-    for begin in range(0, len(times) - 1, chunk):
-        steps = min(chunk, len(times) - 1 - begin)
-        path.append(
-            follower.trace(path[-1][:, :, -1:], Stream(seed, index), np.zeros(1, int), begin, steps)[
-                :, :, 0, 1:
-            ]
-        )
-    boxes = np.concatenate([part.astype(path[-1].dtype) for part in path], axis=2)
+    box, times = form.system.boxes_of(state[:, None]), np.zeros(1)
+    rows = [_visible(form.system, box)]
+    while True:
+        system, done = form.system, len(times) - 1
+        mean = (events or 0) - done if duration is None else (duration - times[-1]) * system.total_rate
+        check_memory(mean * (16 + 20 * len(network.names)), "Run fewer events.")
+        # Events come at the total rate whatever the state, so their times do not depend on the path.
+        count = int(mean) if duration is None else int(mean + 10 * math.sqrt(mean)) + 40
+        times = np.concatenate([times, times[-1] + random.exponential(1 / system.total_rate, count).cumsum()])
+        times = times if duration is None else times[times <= duration]
+        follower, alarm = processor.follower(system, Stop()), None
+        while done < len(times) - 1 and alarm is None:
+            steps = min(max(1, _CHUNK_CELLS // len(system.components)), len(times) - 1 - done)
+            path, alarm = _until_alarm(
+                system, follower.trace(box, stream, np.zeros(1, int), done, steps)[:, :, 0, 1:]
+            )
+            rows.append(_visible(system, path))
+            box, done = path[:, :, -1:].astype(np.int64), done + path.shape[2]
+        if alarm is None:
+            break
+        raised = form.extent.with_cuts({alarm.queue: 2 * alarm.level})
+        form = form._replace(extent=raised) if alarm.is_cut else form.widened(alarm)
+        box, times = _carried(box, system, form.system), times[: done + 1]
+
+    table, queues, named = np.concatenate(rows), len(network.queues), len(network.names)
     phases = {
-        model.queues[server.queue]: row
-        for server, row in zip(system.servers, phases_of(system, boxes).T, strict=True)
+        model.queues[s.queue]: row.astype(np.int8)
+        for s, row in zip(form.system.servers, table.T[named:], strict=True)
     }
-    return Trajectory(model.queues, times, boxes[0, : len(model.queues)].T.astype(np.int32), phases, seed)
+    return Trajectory(
+        model.queues,
+        times,
+        np.ascontiguousarray(table[:, :queues]),
+        phases,
+        seed,
+        model,
+        table[:, queues:named],
+    )
 
 
-def _counts(model: Model, initial: Any) -> list[int]:
+def _visible(system: System, path: Array) -> Array:
+    return np.hstack([path[0, : len(system.network.names)].T, phases_of(system, path)]).astype(np.int32)
+
+
+def _until_alarm(system: System, path: Array) -> tuple[Array, Alarm | None]:
+    passed = [
+        (int(over.argmax()), alarm)
+        for alarm in system.alarms
+        if (over := path[0, alarm.queue] > alarm.level).any()
+    ]
+    return (path[:, :, : min(passed)[0] + 1], min(passed)[1]) if passed else (path, None)
+
+
+def _carried(box: Array, old: System, new: System) -> Array:
+    """The same state, where the lines may be longer."""
+    wider = np.zeros((2, len(new.components), 1), np.int64)
+    for mine, theirs in zip([range(old.scalars), *old.lines], [range(new.scalars), *new.lines], strict=True):
+        wider[:, theirs[: len(mine)]] = box[:, mine]
+    return wider
+
+
+def _started(model: Model, initial: Any) -> Network:
+    """The network with these customers at the start, in place of its own."""
+    network = model._network
+    if initial is None:
+        return network
     if isinstance(initial := plain(initial, "initial"), list):
         if len(initial) != len(model.queues):
             raise GpupsiError(
                 f"initial: give {len(model.queues)} counts, one for each queue, or a mapping by name."
             )
         initial = dict(zip(model.queues, initial, strict=True))
-    counts = [0] * len(model.queues)
-    for name, field in Field({} if initial is None else initial, "initial", model._scope).named().items():
-        queue = field.queue(name)
-        counts[queue] = field.integer(0, model.capacities[queue])
-    return counts
+    starts = [[0] * len(queue.starts) for queue in network.queues]
+    for name, field in Field(initial, "initial", model._scope).named().items():
+        whole, _, own = name.rpartition(".") if model.classes and name not in model.queues else (name, "", "")
+        index = field.queue(whole or name)
+        by_class = field.named() if isinstance(field.value, dict) else {own: field} if whole and own else {}
+        kinds = {item.kind(kind): item for kind, item in by_class.items()}
+        visitors = list(dict(network.queues[index].laws)) or [0]
+        if (not kinds and len(visitors) > 1 and field.value) or kinds.keys() - visitors:
+            field.fail(
+                f"give its customers by class, for any of {', '.join(model.classes[k] for k in visitors)}."
+            )
+        for kind, item in (kinds or {visitors[0]: field}).items():
+            starts[index][kind] = item.integer(
+                0, min(network.capacities[index] - sum(starts[index]), _limits.CAPACITY)
+            )
+    queues = tuple(
+        replace(queue, starts=tuple(own)) for queue, own in zip(network.queues, starts, strict=True)
+    )
+    network = replace(network, queues=queues, has_start=True)
+    check_regions(network)
+    return network

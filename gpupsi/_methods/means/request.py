@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpupsi._checks import whole
-from gpupsi._declared import Declared, Whole, Within, option
+from gpupsi._declared import Choice, Declared, Whole, Within, option
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.means.stopping import Target
 from gpupsi._model.measures import settled
@@ -43,6 +43,13 @@ class Request(Declared):
         "Average each measure over this many events forward from each sample, looking at the state about "
         "every "
         "sqrt(window) events.",
+    )
+    method: str = option(
+        "auto",
+        Choice(("auto", "samples", "pairs", "forward")),
+        "Exact samples; coupled pairs, which are unbiased and which n then counts; or forward runs, which "
+        "may be "
+        "biased. 'auto' takes samples where they couple, and otherwise pairs.",
     )
     n: int | None = None
 

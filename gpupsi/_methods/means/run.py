@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._errors import GpupsiError
+from gpupsi._driver.extents import rests_on
+from gpupsi._errors import GpupsiError, notice
 from gpupsi._methods.jobs import outcome_settings
 from gpupsi._methods.means import report as reports
 from gpupsi._methods.means import stopping
+from gpupsi._methods.means.choice import Choice, choose
+from gpupsi._methods.means.pairs import Lengths, PairsJob
+from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.samples import Averaging, MeasureJob, RewardJob
 from gpupsi._methods.means.tally import Tally
+from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._model.chain import Chain
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
@@ -24,29 +29,64 @@ from gpupsi._results.report import with_times
 from gpupsi._runs.checkpoint import Checkpoint
 from gpupsi._runs.options import Options
 from gpupsi._runs.runner import Runner
+from gpupsi._types import Array
 
 _MOST_LISTED_STATES = 1000  # each is a measure with a reward vector of its own
 
 
+_FEWEST_PAIRS = 64  # for an interval: one vector, and enough for a mean that is nearly normal
+_PILOT_PAIRS = 256  # each is a long average, whose variance is soon known
+
+AnyJob = MeasureJob | RewardJob | reports.ReportJob | PairsJob
+
+
 def _job(
-    model: Model | Chain, seed: int, request: Request, options: Options
-) -> MeasureJob | RewardJob | reports.ReportJob:
+    model: Model | Chain, seed: int, request: Request, options: Options, stored: dict[str, Any]
+) -> tuple[AnyJob, Choice]:
     samples = request.target.most if request.target.is_fixed else 2**16  # a guess, which only sizes the pilot
-    averaging = Averaging(request.antithetic, request.window)
+    averaging, exact = Averaging(request.antithetic, request.window), Choice("samples")
     measures = {} if request.report or isinstance(model, Chain) else chosen_measures(model, request.measures)
-    if isinstance(model, Model) and measures:
-        return MeasureJob(model, seed, options, samples, measures, averaging)
-    if averaging != Averaging():
+    if not measures and averaging != Averaging():
         raise GpupsiError(
             "antithetic groups and windows apply to a network's measures. Name some, or leave them out."
         )
-    if isinstance(model, Model):
-        return reports.ReportJob(model, seed, options, samples)
-    if rewards := reward_vectors(model, request.measures):
-        return RewardJob(model, seed, options, rewards)
-    if model.size > _MOST_LISTED_STATES:
+    if isinstance(model, Chain):
+        if request.method not in ("auto", "samples"):
+            raise GpupsiError("an explicit chain always gives exact samples. Leave method on 'auto'.")
+        return RewardJob(model, seed, options, _rewards(model, request)), exact
+    choice = (
+        _resumed(model, request, stored)
+        if stored
+        else choose(model._network, Asked(measures), request, options)
+    )
+    if choice.form and choice.lengths:
+        return PairsJob(
+            choice.form, seed, options, Asked(measures), choice.lengths, choice.method == "pairs"
+        ), choice
+    if measures:
+        return MeasureJob(model, seed, options, samples, measures, averaging), exact
+    return reports.ReportJob(model, seed, options, samples), exact
+
+
+def _rewards(chain: Chain, request: Request) -> dict[str, Array]:
+    if rewards := reward_vectors(chain, request.measures):
+        return rewards
+    if chain.size > _MOST_LISTED_STATES:
         raise GpupsiError("this chain has too many states to list. Give measures, such as 'state < 10'.")
-    return RewardJob(model, seed, options, {f"state == {k}": row for k, row in enumerate(np.eye(model.size))})
+    return {f"state == {k}": row for k, row in enumerate(np.eye(chain.size))}
+
+
+def _resumed(model: Model, request: Request, stored: dict[str, Any]) -> Choice:
+    if (
+        method := stored.get("method", "samples")
+    ) != request.method != "auto" or method == "forward" != request.method:
+        raise GpupsiError(
+            f"this checkpoint is of another method ({method}, not {request.method}). Name another folder."
+        )
+    if method == "samples":
+        return Choice(method)
+    lengths = Lengths(**stored["tuning"])
+    return Choice(method, lengths, pairs_form(model._network, lengths.shares_clocks), stored["warning"])
 
 
 def task_of(command: str, model: Model | Chain, request: Request, options: Options) -> dict[str, Any]:
@@ -84,9 +124,12 @@ def run_estimate(
 ) -> Estimates:
     """The run's progress is kept in the checkpoint's state, under `key`."""
     began, target, members = time.monotonic(), request.target, request.antithetic
-    job = _job(model, checkpoint.seed, request, options)
-    is_report = isinstance(job, reports.ReportJob)
     stored = checkpoint.state.get(key, {})
+    job, (method, lengths, _, warning) = _job(model, checkpoint.seed, request, options, stored)
+    is_report = isinstance(job, reports.ReportJob) or (isinstance(job, PairsJob) and job.has_histograms)
+    how = {"method": method, "tuning": lengths._asdict(), "warning": warning} if lengths else {}
+    if how:
+        checkpoint.mark_new()
     tally = Tally.from_json(stored["tally"]) if stored else Tally()
     wanted = [target.n, target.relative_error, target.seconds]
     if target.relative_error is not None:
@@ -110,13 +153,16 @@ def run_estimate(
 
         def update() -> None:
             progress = {"groups": groups, "tally": tally.to_json(), "backends": sorted(runner.backends)}
-            checkpoint.state[key] = {"target": wanted, **progress}
+            checkpoint.state[key] = {"target": wanted, **progress, **how}
 
         groups = -(-target.most // members)
         if stored.get("target") == wanted:
             groups = stored["groups"]
         elif not target.is_fixed:
-            groups = max(stopping.groups_to_draw(target, groups, began, pilot, worst_error), tally.groups)
+            sizes = (_PILOT_PAIRS, _FEWEST_PAIRS) if how else ()
+            groups = max(
+                stopping.groups_to_draw(target, groups, began, pilot, worst_error, *sizes), tally.groups
+            )
         if groups < tally.groups:
             raise GpupsiError(
                 f"{checkpoint.folder} holds {tally.groups * members:,} samples already. Ask for at least "
@@ -128,17 +174,46 @@ def run_estimate(
                 save()
 
     estimates, marginals = tally.estimates(job.quantities, options.confidence), {}
-    if is_report and isinstance(model, Model):
+    if is_report and isinstance(model, Model) and not isinstance(job, RewardJob):
         estimates, marginals = (
-            with_times(estimates, model.queues),
+            with_times(estimates, job.system),
             reports.distributions(tally, model.queues),
         )
-    notes = []
+    facts = rests_on(model._network) if isinstance(model, Model) and not how else {}
+    doubts = _doubts(method, tally, job, warning) if how else []
+    for doubt in doubts:
+        notice(doubt)
+    notes = [*facts.get("notes", ()), *doubts]
     if target.relative_error is not None and (error := worst_error(tally)) > target.relative_error:
         notes.append(
             f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."
         )
     counts = options.start, groups * members, options.confidence, tally.split, tally.unfinished
     return Estimates(
-        estimates, model, checkpoint.seed, *counts, "+".join(sorted(runner.backends)), marginals, tuple(notes)
+        estimates,
+        model,
+        checkpoint.seed,
+        *counts,
+        "+".join(sorted(runner.backends)),
+        marginals,
+        tuple(notes),
+        method,
+        lengths and lengths._asdict(),
+        facts.get("cuts", {}),
     )
+
+
+def _doubts(method: str, tally: Tally, job: AnyJob, warning: str) -> list[str]:
+    doubts = [warning] * bool(warning)
+    if method == "forward":
+        doubts.insert(
+            0, "Forward runs may be biased by their start, and the intervals do not allow for that."
+        )
+    if tally.groups < _FEWEST_PAIRS:
+        doubts.append(f"So few runs may give too narrow an interval. Use at least {_FEWEST_PAIRS}.")
+    if carried := tally.carried_by_few(job.quantities):
+        doubts.append(
+            f"The interval of {carried[0]!r} cannot be trusted: {tally.late} pairs that met late carry it. "
+            "Use more pairs."
+        )
+    return doubts

@@ -11,8 +11,8 @@ from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import ChainJob, NetworkJob
+from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.means.tally import Quantity, Tally
-from gpupsi._model import intervals
 from gpupsi._model.chain import Chain
 from gpupsi._model.expression import Code
 from gpupsi._model.model import Model
@@ -20,7 +20,7 @@ from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
-_VALUE_CELLS = 2**21  # measures times samples in a batch
+VALUE_CELLS = 2**21  # measures times samples in a batch: 32 MB
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,12 @@ class MeasureJob(NetworkJob[Tally]):
         stride = root // 8 * 8 or root or 1
         self.looks = range(stride, window + 1, stride)
         terms = self.antithetic * (1 + len(self.looks))
-        self.quantities = [
-            Quantity(name, intervals.extent(code, model.capacities), terms) for name, code in measures.items()
-        ]
+        self.quantities = Asked(measures).quantities(self.system, terms)
 
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
         if self.looks:  # the forward run wants full vectors, even if coupling goes a sample at a time
             worker.granule = max(worker.granule, 64)
-        worker.largest = min(worker.largest, max(_VALUE_CELLS // len(self.measures), worker.granule))
+        worker.largest = min(worker.largest, max(VALUE_CELLS // len(self.measures), worker.granule))
         worker.suggested = max(min(worker.suggested, 2**27 // self.looks.stop) // self.antithetic, 1)
 
     def batch(self, sampler: Sampler, first: int, count: int) -> Tally:
@@ -74,7 +72,7 @@ class MeasureJob(NetworkJob[Tally]):
             elif sums is None:
                 sums = batch.values
             else:
-                backend.accumulate(sums, batch.values)
+                backend.accumulate(sums, batch.values, batch.all)
         totals = backend.total(sums, 2 * measures if unfinished else measures)
         return Tally(count, totals[:measures], totals[-measures:], split, unfinished)
 
@@ -87,7 +85,7 @@ class MeasureJob(NetworkJob[Tally]):
                     batch.boxes, batch.all, batch.stream, time - self.looks.step, time, fresh=False
                 )
             backend.evaluate(batch.boxes, batch.all, self.measures, values, listing=False)
-            backend.accumulate(sums, values)
+            backend.accumulate(sums, values, batch.all)
 
 
 class RewardJob(ChainJob[Tally]):

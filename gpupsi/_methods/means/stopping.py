@@ -39,10 +39,17 @@ def relative_error(estimate: Estimate) -> float:
 
 
 def groups_to_draw(
-    target: Target, most: int, began: float, run: Callable[[range], Tally], error: Callable[[Tally], float]
+    target: Target,
+    most: int,
+    began: float,
+    run: Callable[[range], Tally],
+    error: Callable[[Tally], float],
+    fewest: int = 1024,
+    granule: int = 2,
 ) -> int:
-    """`run` tallies a range of indices, and `error` is a tally's worst relative error."""
-    tally, size = Tally(), 4 if target.seconds else 1024
+    """`run` tallies a range of indices, and `error` is a tally's worst relative error. The variance is judged
+    from `fewest` indices or more, and no run has under `granule`."""
+    tally, size = Tally(), max(4, granule) if target.seconds else fewest
     while True:
         started, size = time.monotonic(), min(size, most)
         tally = tally.plus(run(range(LAST_INDEX + tally.groups, LAST_INDEX + tally.groups + size)))
@@ -53,7 +60,7 @@ def groups_to_draw(
                 most, int(0.95 * (began + target.seconds - now) * size / max(now - started, 1e-6))
             )
         needed = most
-        if target.relative_error is not None and seen <= _PILOT_ERROR and tally.groups >= 1024:
+        if target.relative_error is not None and seen <= _PILOT_ERROR and tally.groups >= fewest:
             # The margin covers the pilot's own error, in the mean and in the variance.
             needed = math.ceil(tally.groups * (seen / target.relative_error) ** 2 * (1.15 + seen))
             needed = max(needed, tally.groups)
@@ -65,5 +72,5 @@ def groups_to_draw(
         if (is_sized and (is_timed or min(needed, most) <= affordable)) or (
             is_timed and target.seconds is not None
         ):
-            return max(min(needed, affordable), min(2, most))
+            return max(min(needed, affordable), min(granule, most))
         size = max(size, tally.groups) * (3 if target.seconds else 1)

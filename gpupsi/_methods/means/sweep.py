@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpupsi._codegen.patterns import word_bits
-from gpupsi._errors import GpupsiError
+from gpupsi._driver.extents import extent_of
+from gpupsi._errors import GpupsiError, ModelError
+from gpupsi._events.extent import is_classic
 from gpupsi._events.lowering import lower
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.run import run_estimate, task_of
@@ -26,7 +28,19 @@ def run(model: Model, parameters: Any, models: list[Model], request: Request, op
     """`models` are the grid's."""
     names = [str(Scope(model.parameters).spelling(tidy(name))) for name in parameters]
     points = [{name: each.parameters[name] for name in names} for each in models]
-    bits = max(word_bits(lower(each._network, options.phase_sets)) for each in models)
+    for each, point in zip(models, points, strict=True):
+        try:
+            extent_of(each._network)
+        except ModelError as error:
+            raise ModelError(
+                f"at {', '.join(f'{name} = {value:g}' for name, value in point.items())}: {error}"
+            ) from None
+    finite = [
+        each._network
+        for each in models
+        if request.method in ("auto", "samples") and is_classic(each._network)
+    ]
+    bits = max((word_bits(lower(network, options.phase_sets)) for network in finite), default=8)
     options = replace(options, tuning=replace(options.tuning, least_bits=bits))
     keys = [", ".join(f"{name} = {value!r}" for name, value in point.items()) for point in points]
 

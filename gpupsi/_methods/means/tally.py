@@ -11,6 +11,8 @@ from gpupsi._backends.base import UNIT, Sums
 from gpupsi._model.intervals import undefined
 from gpupsi._results.confidence import Estimate, mean_interval
 
+_MANY_LATE = 50  # pairs; with fewer, their share of the variance is itself unsure
+
 
 class Quantity(NamedTuple):
     name: str
@@ -26,14 +28,16 @@ class Tally:
     split: int = 0
     unfinished: int = 0
     histograms: list[Counter[int]] = field(default_factory=list)
+    late: int = 0  # pairs that needed a correction
+    corrections: list[Sums] = field(default_factory=list)
 
     def plus(self, other: "Tally") -> "Tally":
         def add(mine: list[Sums], theirs: list[Sums]) -> list[Sums]:
             return [a.plus(b) for a, b in zip_longest(mine, theirs, fillvalue=Sums())]
 
-        histograms = [
-            a + b for a, b in zip_longest(self.histograms, other.histograms, fillvalue=Counter[int]())
-        ]
+        histograms = [Counter(seen) for seen in self.histograms] or [Counter[int]() for _ in other.histograms]
+        for mine, theirs in zip(histograms, other.histograms, strict=False):
+            mine.update(theirs)  # adding would drop what is below zero
         counts = self.split + other.split, self.unfinished + other.unfinished
         return Tally(
             self.groups + other.groups,
@@ -41,6 +45,8 @@ class Tally:
             add(self.high, other.high),
             *counts,
             histograms,
+            self.late + other.late,
+            add(self.corrections, other.corrections),
         )
 
     def check(self, quantities: list[Quantity]) -> None:
@@ -56,7 +62,14 @@ class Tally:
                 Fraction(sums.total, UNIT * quantity.terms),
                 Fraction(sums.squares, UNIT * quantity.terms**2),
             )
-            return mean_interval(self.groups, total, squares, quantity.extent, confidence)
+            least, most = quantity.extent
+            # Corrections can take a mean of pairs out of the measure's range.
+            extent = (
+                (-math.inf, math.inf)
+                if self.late and not least <= total / self.groups <= most
+                else quantity.extent
+            )
+            return mean_interval(self.groups, total, squares, extent, confidence)
 
         estimates = {}
         for quantity, low, high in zip(quantities, self.low, self.high, strict=True):
@@ -65,6 +78,16 @@ class Tally:
             estimates[quantity.name] = Estimate((under.value + over.value) / 2, under.low, over.high)
         return estimates
 
+    def carried_by_few(self, quantities: list[Quantity]) -> list[str]:
+        """The quantities whose spread comes mostly from a few pairs that met late."""
+        if not 0 < self.late < _MANY_LATE:
+            return []
+        return [
+            quantity.name
+            for quantity, sums, late in zip(quantities, self.low, self.corrections, strict=True)
+            if 2 * late.squares > sums.squares - Fraction(sums.total**2, UNIT * self.groups)
+        ]
+
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"histograms": [sorted(histogram.items()) for histogram in self.histograms]}
 
@@ -72,4 +95,13 @@ class Tally:
     def from_json(cls, data: dict[str, Any]) -> "Tally":
         low, high = ([Sums(*row) for row in data[side]] for side in ("low", "high"))
         histograms = [Counter(dict(pairs)) for pairs in data["histograms"]]
-        return cls(data["groups"], low, high, data["split"], data["unfinished"], histograms)
+        return cls(
+            data["groups"],
+            low,
+            high,
+            data["split"],
+            data["unfinished"],
+            histograms,
+            data.get("late", 0),
+            [Sums(*row) for row in data.get("corrections", [])],
+        )

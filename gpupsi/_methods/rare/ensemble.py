@@ -17,8 +17,8 @@ from gpupsi._driver.sampler import Sampler
 from gpupsi._errors import ModelError
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import NetworkJob
-from gpupsi._methods.rare.levels import apply, number
 from gpupsi._model import intervals
+from gpupsi._model.algebra import apply, number
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.model import Model
 from gpupsi._runs.job import Worker

@@ -6,31 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._model import intervals, structure
-from gpupsi._model.expression import COMPARISONS, Code, Instruction, Op
+from gpupsi._model.algebra import apply, number, queues_in, total
+from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import Network
 from gpupsi._types import Array
 
 _NEGATED = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
-_SYMBOLS = {op: text for text, op in COMPARISONS.items()} | {Op.AND: "and", Op.OR: "or"}
-_SYMBOLS |= {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/", Op.FLOORDIV: "//", Op.MOD: "%"}
-_BINDING = {Op.OR: 0, Op.AND: 1, Op.ADD: 4, Op.SUB: 4, Op.MUL: 5, Op.DIV: 5, Op.FLOORDIV: 5, Op.MOD: 5}
-
-
-def number(value: float) -> Code:
-    return (Instruction(Op.NUMBER, value),)
-
-
-def apply(op: Op, *operands: Code) -> Code:
-    return (*(instruction for operand in operands for instruction in operand), Instruction(op))
-
-
-def queues_in(code: Code) -> set[int]:
-    return {int(value) for op, value in code if op is Op.QUEUE}
-
-
-def _total(queues: set[int]) -> Code:
-    first, *others = (Instruction(Op.QUEUE, queue) for queue in sorted(queues))
-    return (first, *(instruction for queue in others for instruction in (queue, Instruction(Op.ADD))))
 
 
 class _Term(NamedTuple):
@@ -46,7 +27,7 @@ def candidates(target: Code, network: Network, typical: Array) -> list[tuple[Cod
     own = queues_in(target)
     if not own:
         return [(number(0),)]
-    progress = _progress(target, network.capacities, typical) or _total(own)
+    progress = _progress(target, network.capacities, typical) or total(own)
     feeding = structure.upstream(network, own)
     if not feeding:
         return [(progress,)]
@@ -55,7 +36,7 @@ def candidates(target: Code, network: Network, typical: Array) -> list[tuple[Cod
     reach = np.nan_to_num(
         intervals.extent(progress, network.capacities)[1] - np.median(intervals.values(progress, typical))
     )
-    supply = _total(feeding)
+    supply = total(feeding)
     most = float(np.ceil(np.median(intervals.values(supply, typical)) + max(reach, 1)))
     if intervals.extent(supply, network.capacities)[1] > most:
         supply = apply(Op.MIN, supply, number(most))
@@ -106,27 +87,3 @@ def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code
         else:
             stack.append(_Term(code))
     return stack[0].towards
-
-
-def spelt(code: Code, names: Sequence[str]) -> str:
-    """Text that parses back to the same values."""
-    stack: list[tuple[str, int]] = []
-    for op, value in code:
-        parts = [stack.pop() for _ in range(op.operands)][::-1]
-        if op is Op.NUMBER:
-            stack.append((f"{value:.17g}", 6 if value < 0 else 7))
-        elif op is Op.QUEUE:
-            name = names[int(value)]
-            stack.append((name if name.isidentifier() else f"`{name}`", 7))
-        elif op in (Op.MIN, Op.MAX, Op.ABS):
-            stack.append((f"{op.name.lower()}({', '.join(text for text, _ in parts)})", 7))
-        else:
-            binding = {Op.NEG: 6, Op.NOT: 2}.get(op) or _BINDING.get(op, 3)
-            least = [binding + (op in _NEGATED), binding + 1]
-            texts = [
-                text if own >= needed else f"({text})"
-                for (text, own), needed in zip(parts, least, strict=False)
-            ]
-            prefix = {Op.NEG: "-", Op.NOT: "not "}.get(op)
-            stack.append((prefix + texts[0] if prefix else f" {_SYMBOLS[op]} ".join(texts), binding))
-    return stack[0][0]

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpupsi._events.system import System
 from gpupsi._methods.rare.ensemble import Design, axes_of
-from gpupsi._methods.rare.levels import apply, number, queues_in
 from gpupsi._model import intervals
+from gpupsi._model.algebra import apply, number, queues_in
 from gpupsi._model.expression import Code, Op
 from gpupsi._types import Array
 
@@ -65,10 +65,10 @@ def _events_per_move(system: System, levels: Sequence[Code]) -> float:
     watched = set().union(*map(queues_in, levels))
     phases = {server.component: len(server.phases) for server in system.servers}
     moving = 0.0
-    for _, rate, updates in system.events:
+    for _, rate, updates, *_ in system.events:
         if any(component in watched for component, _ in updates):
             # The end of a service waits for one phase of several, so it is mostly void.
-            ends = updates[0].cases[0].value < 0
+            ends = isinstance(step := updates[0].cases[0].value, int) and step < 0
             moving += rate / next((phases[c] for c, _ in updates if ends and c in phases), 1)
     return system.total_rate / (moving or system.total_rate)
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
-from gpupsi._events.lowering import lower
 from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.jobs import sampling_form
 from gpupsi._methods.rare import levels, pilot
 from gpupsi._methods.rare.ensemble import Axis, Design, EnsembleJob
 from gpupsi._methods.rare.settings import EnsembleSettings
-from gpupsi._model import intervals
+from gpupsi._model import algebra, intervals
 from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.measures import one_measure
@@ -36,7 +36,7 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
         )
     name = next(iter(model.measures)) if measure is None else measure
     target = one_measure(model, name)
-    least, most = intervals.extent(target, model.capacities)
+    least, most = intervals.extent(target, model._network.rooms)
     if least == most == 0:
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
@@ -56,10 +56,10 @@ def _run(
     model: Model, name: str, settings: EnsembleSettings, options: Options, store: Checkpoint
 ) -> RareEvent:
     target, state, replicates = one_measure(model, name), store.state, settings.replicates
-    least, most = intervals.extent(target, model.capacities)
+    least, most = intervals.extent(target, model._network.rooms)
     if not state:
         design, planned = _plan(model, target, settings, store.seed, options)
-        texts = [levels.spelt(code, model.queues) for code in design.levels]
+        texts = [algebra.spelt(code, model._network.names) for code in design.levels]
         state |= {
             "design": vars(design) | {"levels": texts},
             "planned": planned,
@@ -133,7 +133,7 @@ def _plan(
     choices = levels.candidates(target, model._network, typical)
     if settings.level:
         choices = [_levels(model, settings)]
-    system = lower(model._network, options.phase_sets)
+    system = sampling_form(model._network, options).system
     designs = [
         d
         for each in choices

@@ -1,21 +1,19 @@
 """Which way to solve, and the values of the measures."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from gpupsi import _limits
 from gpupsi._backends.base import Stop
 from gpupsi._checks import check_memory
 from gpupsi._driver.diagnosis import describe_classes
 from gpupsi._errors import GpupsiError, ModelError
-from gpupsi._events.generator import all_states, rates_between
-from gpupsi._events.lowering import lower
-from gpupsi._events.report import report_names, report_values
-from gpupsi._methods.solver import dissection, elimination, iteration
+from gpupsi._events.extent import goes_by_start
+from gpupsi._events.report import report_codes
+from gpupsi._methods.solver import dissection, elimination, iteration, spaces
 from gpupsi._model import intervals
 from gpupsi._model.chain import Chain, closed_classes
+from gpupsi._model.expression import Code
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vectors
@@ -27,38 +25,69 @@ from gpupsi._types import Array
 
 _QUICK_OPERATIONS = 5e11  # some seconds; a dearer elimination waits until iterating has failed
 _MOST_OPERATIONS = 2e13  # some minutes
+_EDGE_SHARE = (
+    1e-12  # of a measure, that the states at a cut may have: they shift it by some hundred times that
+)
 _LARGEST_ERROR = 1e-6  # of an iterative answer's probabilities, added up
 _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 
 def solve_network(model: Model, measures: Any, report: bool) -> Solution:
-    system = lower(model._network, phase_sets=False)
     codes = {} if report and measures is None else chosen_measures(model, measures)
-    if system.size > _limits.SOLVER_STATES:
-        raise GpupsiError(
-            f"the solver takes up to {_limits.SOLVER_STATES:,} states, and this model has more. Use estimate."
-        )
-    states = all_states(system)
-    rates = rates_between(system, states)
-    count, classes = closed_classes(rates)
+    if not goes_by_start(model._network):
+        return _solution(model, spaces.whole_box(model._network), codes, report)[0]
+    # An unlimited queue is cut off. That is only right if what reaches the cut is nothing beside each
+    # measure.
+    for space in spaces.from_start(model._network):
+        solution, edge = _solution(model, space, codes, report)
+        tops = *space.system.extent.tops, *space.system.network.rooms[len(model.queues) :]
+        sizes = [
+            abs(solution[name]) for name, code in codes.items() if intervals.extent(code, tops) != (0, 0)
+        ]
+        if not len(space.edge) or edge < _EDGE_SHARE * min([1, *sizes]):
+            return solution
+    raise GpupsiError(
+        "this model's unlimited queues cannot be cut off far enough out for its measures, within the "
+        "states that "
+        "the solver takes. Use estimate, or rare_event for a tiny probability."
+    )
+
+
+def _solution(
+    model: Model, space: spaces.Space, codes: dict[str, Code], report: bool
+) -> tuple[Solution, float]:
+    """And the probability of the states at the cut."""
+    system, states, queues = space.system, space.states, len(model.queues)
+    count, classes = closed_classes(space.rates)
     if reason := describe_classes(system, states, count, classes):
         raise ModelError(f"this model cannot be solved: {reason}")
-    closed, queues = classes[0], len(model.queues)
-    rewards = {name: intervals.values(code, states[:, closed]) for name, code in codes.items()}
+    closed, chances = classes[0], np.zeros(states.shape[1])
+    inside = states[:, closed]
+    rewards = {name: intervals.values(code, inside) for name, code in codes.items()}
     for name in (name for name, row in rewards.items() if np.isnan(row).any()):
         raise intervals.undefined(name)
-    chances, error = _steady_state(rates[closed][:, closed], rewards)
-    values = {name: float(row @ chances) for name, row in rewards.items()}
+    chances[closed], error = _steady_state(space.rates[closed][:, closed], rewards)
+    values = {name: float(row @ chances[closed]) for name, row in rewards.items()}
     if report or not codes:
-        means = (float(row @ chances) for row in report_values(system, states[:, closed]))
-        points = {
-            name: Estimate(mean, mean, mean) for name, mean in zip(report_names(system), means, strict=True)
+        means = {
+            name: float(intervals.values(code, inside) @ chances[closed])
+            for name, (code, _) in report_codes(system).items()
         }
-        values = {name: point.value for name, point in with_times(points, model.queues).items()} | values
-    phases = math.prod(top + 1 for top, _ in system.components[queues:])
-    probabilities = np.bincount(closed // phases, chances, system.size // phases)
-    counts = np.ascontiguousarray(states[:queues, ::phases].T)
-    return Solution(values, model.queues, counts, probabilities, model, error)
+        points = with_times({name: Estimate(mean, mean, mean) for name, mean in means.items()}, system)
+        values = {name: point.value for name, point in points.items()} | values
+    order = np.lexsort(states[:queues][::-1])
+    firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
+    counts, probabilities = (
+        np.ascontiguousarray(states[:queues, order[firsts]].T),
+        np.add.reduceat(chances[order], firsts),
+    )
+    edge = float(chances[space.edge].sum())
+    notes = (
+        (f"Unlimited queues are cut off, at states whose probability is {edge:.1e} in all.",)
+        if len(space.edge)
+        else ()
+    )
+    return Solution(values, model.queues, counts, probabilities, model, error, notes), edge
 
 
 def solve_chain(chain: Chain, measures: Any) -> Solution:

@@ -1,0 +1,35 @@
+"""Following single states, where envelopes do not meet (Bušić et al. 2010)."""
+
+import numpy as np
+
+from gpupsi._backends import listed, watch
+from gpupsi._backends.base import Backend
+from gpupsi._events.extent import goes_by_start
+from gpupsi._events.stream import Stream
+from gpupsi._events.system import System
+from gpupsi._types import Array
+
+
+def listing_of(system: System) -> listed.Listing | None:
+    return listed.listing(system) if goes_by_start(system.network) else None
+
+
+def states_to_follow(system: System, box_size: float) -> float:
+    """A box of a model that conserves something also holds states that break its laws, and never meet."""
+    if found := listing_of(system):
+        return found.states.shape[1]
+    return np.inf if system.laws or system.plain else box_size
+
+
+def hulls(backend: Backend, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
+    """The boxes at time 0, with every state followed if there are at most `limit`."""
+    system = backend.system
+    found = listing_of(system)
+    if found and found.states.shape[1] <= limit:
+        ends = listed.follow(system, found, stream, slots, horizons, backend.compiler, backend.stop)
+        boxes = system.boxes_of(found.states[:, ends])
+        boxes[:, :, ends < 0] = np.stack([0 * system.tops, system.tops])[:, :, None]
+        return boxes
+    boxes = backend.follower.split(stream, slots, horizons, 1 if system.laws else limit, effort)
+    watch.check(system, boxes[0])
+    return boxes

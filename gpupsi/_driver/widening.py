@@ -1,0 +1,74 @@
+"""A counter is only as wide as its queue has been seen to need. Wider ones change no event, so work that
+passes an alarm is simply done again."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
+
+from gpupsi import _limits
+from gpupsi._backends.base import Backend, Stop, Tuning
+from gpupsi._backends.processors import Processor
+from gpupsi._backends.watch import AlarmPassed
+from gpupsi._errors import CouplingError
+from gpupsi._events.extent import Extent
+from gpupsi._events.lowering import lower
+from gpupsi._events.sharing import with_shared_clocks
+from gpupsi._events.system import Alarm, System
+from gpupsi._model.network import Network
+
+Result = TypeVar("Result")
+
+
+class Form(NamedTuple):
+    """All that decides a system. Unlike the system, it is small enough to send to a cluster."""
+
+    network: Network
+    extent: Extent
+    phase_sets: bool = True
+    plain: bool = False
+    shares_clocks: bool = False
+
+    @property
+    def system(self) -> System:
+        return _system(self)
+
+    def widened(self, alarm: Alarm) -> "Form":
+        name, level = self.network.queues[alarm.queue].name, alarm.level
+        if alarm.is_cut:
+            raise CouplingError(
+                f"{name!r} passed {level:,} customers, which its steady state was not expected to reach, so "
+                "the "
+                "result could be wrong. It may be unstable, or have rare long bursts. Give it a finite "
+                "capacity."
+            )
+        is_line = bool(self.system.lines and self.network.queues[alarm.queue].laws)
+        if level >= (_limits.LINE if is_line else _limits.CAPACITY // 2):
+            raise CouplingError(
+                f"{name!r} passed {level:,} customers, the most that it can follow. Is it unstable? Give it "
+                "a smaller capacity."
+            )
+        return self._replace(extent=self.extent.with_rooms({alarm.queue: 3 * level}))
+
+
+@lru_cache(maxsize=16)
+def _system(form: Form) -> System:
+    system = lower(form.network, form.phase_sets, form.extent, form.plain)
+    return with_shared_clocks(system) if form.shares_clocks else system
+
+
+class Widening:
+    """A backend that is opened again, wider, whenever some work passes an alarm."""
+
+    def __init__(self, form: Form, processor: Processor, stop: Stop, tuning: Tuning) -> None:
+        self.form, self._open = form, lambda system: processor.open(system, stop, tuning)
+        self.backend: Backend = self._open(form.system)
+
+    def widen(self, form: Form) -> None:
+        self.form, self.backend = form, self._open(form.system)
+
+    def run(self, work: Callable[[Backend], Result]) -> Result:
+        while True:
+            try:
+                return work(self.backend)
+            except AlarmPassed as passed:
+                self.widen(self.form.widened(passed.alarm))

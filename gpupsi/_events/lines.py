@@ -1,0 +1,80 @@
+"""Customers in order. Each is a *token*, a number from 1; where all have the same one, a count is enough."""
+
+from collections.abc import Sequence
+
+from gpupsi._events.frame import Changes, Frame
+from gpupsi._events.system import Case, Edit
+from gpupsi._model.conditions import FALSE, Condition, all_of, negate
+
+_PADDING = 5  # cells beyond the longest line, as kernels move four at a time and read one ahead
+
+Reaction = tuple[str, Changes, tuple[Edit, ...]]
+
+
+class Line:
+    """Events leave word in scratch components, and one reaction edits the line, however many events there
+    are."""
+
+    def __init__(
+        self, frame: Frame, tokens: Sequence[int], top: int, owner: int | None, batch: int = 1
+    ) -> None:
+        self.frame, self.tokens, self.owner = frame, tokens, owner
+        self.length, self.customers = frame.component(top, owner), list[int]()
+        self.is_ordered, self.cells, self._is_left = len(tokens) > 1, range(0), False
+        if self.is_ordered:
+            self.incoming, self.leaving = frame.component(max(tokens)), frame.component(top, owner)
+            self.pending = (
+                frame.component(batch) if batch > 1 else None
+            )  # those still to join, after the next
+            frame.ordered.update([] if owner is None else [owner])
+
+    def lay_out(self) -> None:
+        """Adds the cells. They come after every other component, as only their number depends on the
+        counters."""
+        frame = self.frame
+        frame.initial[self.length] = len(self.customers)
+        if self.is_ordered:
+            size = (
+                frame.tops[self.length]
+                if self.owner is None
+                else min(frame.tops[self.length], frame.ceiling(self.owner))
+            )
+            starts = [*self.customers, *[0] * (size + _PADDING - len(self.customers))]
+            cells = [frame.component(max(self.tokens), start=start) for start in starts]
+            self.cells = range(cells[0], cells[-1] + 1)
+
+    def has(self, token: int, place: int = 1) -> Condition:
+        """The customer at this place, from 1, is there and has the token."""
+        if not self.is_ordered:
+            return self.frame.at_least(self.length, place)
+        return self.frame.equals(self.cells[place - 1], token) if place <= len(self.cells) else FALSE
+
+    def joined(self, condition: Condition, token: int, batch: int = 1) -> Changes:
+        if not self.is_ordered:
+            return {self.length: [Case(condition, batch)]}
+        more = {self.pending: [Case(condition, batch - 1)]} if self.pending is not None else {}
+        return {self.incoming: [Case(condition, token)], **more}
+
+    def left(self, condition: Condition, place: int) -> Changes:
+        if not self.is_ordered:
+            return {self.length: [Case(condition, -1)]}
+        self._is_left = True
+        return {self.leaving: [Case(condition, place)]}
+
+    def head_taken(self, condition: Condition) -> tuple[Changes, tuple[Edit, ...]]:
+        """For a reaction, which may edit the line itself."""
+        edits = (Edit(condition, self.cells.start, self.length, None),) if self.is_ordered else ()
+        return {self.length: [Case(condition, -1)]}, edits
+
+    def reactions(self, again: int) -> list[Reaction]:
+        if not self.is_ordered:
+            return []
+        frame, first = self.frame, self.cells.start
+        goes, comes = frame.at_least(self.leaving), frame.at_least(self.incoming)
+        more = FALSE if self.pending is None else frame.at_least(self.pending)
+        take = {self.length: [Case(goes, -1)], self.leaving: [Case(goes, 0, True)]}
+        put = {self.length: [Case(comes, 1)], self.incoming: [Case(all_of(comes, negate(more)), 0, True)]}
+        if self.pending is not None:
+            put |= {self.pending: [Case(more, -1)], again: [Case(more, 1, True)]}
+        taking = [("leaving a line", take, (Edit(goes, first, self.length, self.leaving),))] * self._is_left
+        return [*taking, ("joining a line", put, (Edit(comes, first, self.length, self.incoming, True),))]

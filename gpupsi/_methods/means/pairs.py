@@ -1,0 +1,109 @@
+"""Means from coupled pairs, and from plain replications.
+
+The first trajectory runs `warm_up` events, and then `length` more over which the measures are averaged. The
+second starts from the same state `length` events later, and shares the first one's events. After the
+average ends, the difference of the two is added until they meet. The sums telescope, so the result's mean
+is the steady state's, whatever the tuning. Plain replications are the same without the second trajectory.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupsi._backends.base import Backend, Buffer, Slots
+from gpupsi._driver.widening import Form
+from gpupsi._errors import CouplingError
+from gpupsi._events.stream import Stream
+from gpupsi._methods.jobs import SystemJob
+from gpupsi._methods.means.quantities import Asked, Histograms
+from gpupsi._methods.means.samples import VALUE_CELLS
+from gpupsi._methods.means.tally import Tally
+from gpupsi._methods.pairs.coupling import Pairs
+from gpupsi._methods.pairs.pilot import FORWARD
+from gpupsi._runs.job import Worker
+from gpupsi._runs.options import Options
+
+_LENGTH = 12  # warm-ups; the warm-up and the second trajectory then add about a tenth to the work
+_MOST_LOOKS = 256  # each is a few calls from Python; at this spacing neighbouring looks are still alike
+_PATIENCE = 512  # warm-ups for a pair to meet; one that needs more shows that the pilot missed something
+
+
+class Lengths(NamedTuple):
+    """In events. Measures are looked at once in each `stride`, which keeps the mean unbiased too."""
+
+    warm_up: int
+    length: int
+    stride: int
+    period: int = 0
+    shares_clocks: bool = True
+
+
+def lengths_for(warm_up: int, form: Form, asked: Asked, period: int = 0) -> Lengths:
+    """A look costs about an event for each operation of the measures and each count that is moved."""
+    cost = 16 + sum(map(len, asked.codes(form.system))) + len(form.network.names)
+    stride = max(2 * cost, _LENGTH * warm_up // _MOST_LOOKS, 8)
+    stride = stride // 64 * 64 or stride // 8 * 8  # whole chunks, or whole Philox blocks
+    warm_up = -(-warm_up // stride) * stride
+    return Lengths(warm_up, _LENGTH * warm_up, stride, period, form.shares_clocks)
+
+
+class PairsJob(SystemJob[Tally]):
+    def __init__(
+        self, form: Form, seed: int, options: Options, asked: Asked, lengths: Lengths, corrects: bool
+    ) -> None:
+        super().__init__(form, seed, options)
+        self.lengths, self.corrects, self.has_histograms = lengths, corrects, not asked.measures
+        self.limit = max(options.max_horizon or 0, _PATIENCE * lengths.warm_up)
+        self.quantities = asked.quantities(self.system, lengths.length // lengths.stride)
+        self.asked = asked
+
+    def prepare(self, backend: Backend) -> Worker[Tally]:
+        worker = self.sized(
+            backend, (self.lengths.warm_up + self.lengths.length) / 4
+        )  # plain events are cheap
+        worker.largest = min(backend.cached, max(VALUE_CELLS // len(self.quantities), worker.granule))
+        return worker
+
+    def part(self, backend: Backend, first: int, count: int) -> Tally:
+        (warm_up, length, stride, period, _), rows = self.lengths, len(self.quantities)
+        codes = self.asked.codes(backend.system)
+        pairs = Pairs(backend, Stream(self.seed, first), count, period)
+        values = backend.empty((2, rows, count), np.float64)
+        sums, corrections = (backend.zeros((1, rows, count), np.float64) for _ in range(2))
+        histograms = Histograms(backend) if self.has_histograms else None
+
+        def add(to: Buffer, boxes: Buffer, slots: Slots, sign: int = 1) -> None:
+            backend.evaluate(boxes, slots, codes, values, listing=False)
+            backend.accumulate(to, values, slots, sign)
+            if histograms:
+                histograms.add(boxes, slots, sign)
+
+        pairs.advance(warm_up)
+        for time in range(warm_up + stride, length + 1, stride):
+            pairs.advance(time)
+            add(sums, pairs.first, pairs.all)
+        if self.corrects:
+            pairs.join()
+        late = 0
+        for age in pairs.looks(itertools.count(stride, stride), self.limit):
+            if age > warm_up and not pairs.unmet.size:
+                break
+            pairs.advance(length + age, only_unmet=age > warm_up)
+            if age % stride == 0 and age <= warm_up:
+                add(sums, pairs.first, pairs.all)
+            elif age % stride == 0:
+                late = late or pairs.unmet.size
+                add(corrections, pairs.first, pairs.unmet)
+                add(corrections, pairs.second, pairs.unmet, -1)
+        if pairs.unmet.size:
+            raise CouplingError(
+                f"pair {first + int(backend.numbers_of(pairs.unmet).min())} has not met within "
+                f"{self.limit:,} events, "
+                "though a pilot's pairs met far sooner. Dropping it would bias the rest. The model may "
+                "have a "
+                f"second well, or a deadlock. If it should meet, raise max_horizon. {FORWARD}"
+            )
+        backend.accumulate(sums, corrections, pairs.all)
+        totals, seen = backend.total(sums, rows), histograms.counters() if histograms else []
+        return Tally(count, totals, totals, 0, 0, seen, late, backend.total(corrections, rows))

@@ -1,0 +1,87 @@
+"""The states to solve over."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupsi import _limits
+from gpupsi._driver import diagnosis
+from gpupsi._driver.extents import extent_of
+from gpupsi._driver.widening import Form
+from gpupsi._errors import GpupsiError, ModelError
+from gpupsi._events.generator import all_states, rates_between
+from gpupsi._events.lowering import lower
+from gpupsi._events.reachable import explore
+from gpupsi._events.system import System
+from gpupsi._model import structure
+from gpupsi._model.conservation import conserved, parts_of
+from gpupsi._model.network import Network
+from gpupsi._types import Array
+
+_MOST_GROWTH = 24  # times that the cuts grow by half: from the first guess to far beyond the smallest float
+_MOST_LINED = 2**18  # states, where customers are kept in order: the search takes a minute by then
+_TOO_MANY = "the solver takes up to {:,} states, and this model has more. Use estimate."
+
+
+class Space(NamedTuple):
+    system: System
+    states: Array  # [component, state]
+    rates: Any
+    edge: Array  # the states at a cut
+
+
+def whole_box(network: Network) -> Space:
+    system = lower(network, phase_sets=False)
+    if system.size > _limits.SOLVER_STATES:
+        raise GpupsiError(_TOO_MANY.format(_limits.SOLVER_STATES))
+    states = all_states(system)
+    return Space(system, states, rates_between(system, states), np.zeros(0, int))
+
+
+def from_start(network: Network) -> Iterator[Space]:
+    """With the unlimited queues cut off ever further out, while the states are few enough."""
+    if reason := diagnosis.closed_population(network):
+        raise ModelError(f"this model cannot be solved: {reason}")
+    extent = extent_of(network)
+    # A proved cut is for 2^-64, and a measured one has its margin on top.
+    cuts = {q: extent.cuts[q] * (0.35 if q in extent.measured else 0.7) for q in extent.unlimited}
+    for growth in range(_MOST_GROWTH):
+        bounds = list(extent.tops)
+        for queue, cut in cuts.items():
+            bounds[queue] = max(int(cut * 1.5**growth) + 2, network.queues[queue].start)
+        own = dict(
+            enumerate(
+                min(bound + 1, _limits.LINE) if q.laws else bound + 1
+                for q, bound in zip(network.queues, bounds, strict=True)
+            )
+        )
+        system = Form(network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True).system
+        most = _MOST_LINED if system.lines else _limits.SOLVER_STATES
+        if _fewest_states(network, bounds) > most or not (space := explore(system, most, bounds)).is_whole:
+            if growth:
+                return
+            raise GpupsiError(_TOO_MANY.format(most))
+        yield Space(system, space.states, space.rates(system), space.edge)
+
+
+def _fewest_states(network: Network, bounds: list[int]) -> float:
+    """A guess from below where only routes move customers, which spares a long search that must fail."""
+    if (
+        network.events
+        or network.joins
+        or network.regions
+        or any(len(each.when) > 1 for each in network.arrivals)
+    ):
+        return 0
+    laws = conserved(network)
+    reached = set(range(len(bounds))) - structure.unreachable(network)
+    unbound = [q for q in reached if not any(place in laws.by_place for place in parts_of(network, q))]
+    roomy = [[place for place, _ in law.weights if network.rooms[place] >= law.total] for law in laws.laws]
+    closed = (
+        math.comb(law.total + len(own) - 1, len(own) - 1)
+        for law, own in zip(laws.laws, roomy, strict=True)
+        if own
+    )
+    return math.prod(bounds[q] + 1 for q in unbound) * max(closed, default=1)

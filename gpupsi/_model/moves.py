@@ -1,0 +1,192 @@
+"""Reading the sections that move customers: arrivals, routes, joins, events and regions."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from gpupsi import _limits
+from gpupsi._model import algebra, intervals
+from gpupsi._model.expression import Code, Op
+from gpupsi._model.fields import ROUNDING, Field
+from gpupsi._model.network import ALWAYS, UNLIMITED, Delivery, Rate, Region, Route, Transfer, UserEvent
+from gpupsi._model.service import mean_rate, read_interarrival
+
+_DELIVERY = ("choose", "index", "batch", "partial", "negative")
+
+
+def read_rate(field: Field) -> Rate:
+    return field.formula() or field.rate()
+
+
+def _delivery(table: dict[str, Field], capacities: list[int]) -> Delivery:
+    if "to" not in table:
+        for key in sorted(table.keys() & {*_DELIVERY, "when_full"}):
+            table[key].fail("there is no 'to' for this to apply to. Add one, or remove the key.")
+        return Delivery()
+    to = table["to"].queues()
+    choose = (
+        table["choose"].choice("first", "shortest", "index", "all", "cycle") if "choose" in table else "first"
+    )
+    negative = "negative" in table and table["negative"].flag()
+    when_full = table["when_full"].choice("lose", "block", "hold") if "when_full" in table else "lose"
+    block = when_full != "lose"
+    if negative and block:
+        table["when_full"].fail("a negative customer needs no room, so it cannot block. Remove the key.")
+    if negative and choose in ("shortest", "index", "cycle"):
+        table["choose"].fail("a negative customer goes to the 'first' queue that is not empty, or to 'all'.")
+    if (choose == "index") != ("index" in table):
+        table.get("index", table["to"]).fail(
+            "choose = \"index\" and an 'index' table go together. Give both."
+        )
+    return Delivery(
+        to=to,
+        choose=choose,
+        index=_index(table["index"], to, capacities) if "index" in table else (),
+        batch=table["batch"].integer(1, _limits.CAPACITY) if "batch" in table else 1,
+        partial="partial" in table and table["partial"].flag(),
+        negative=negative,
+        block=block,
+        hold=when_full == "hold",
+    )
+
+
+def _index(field: Field, to: tuple[int, ...], capacities: list[int]) -> tuple[tuple[float, ...], ...]:
+    if isinstance(field.value, Mapping):
+        by_queue = {row.queue(name): row for name, row in field.named().items()}
+        rows = [by_queue[queue] for queue in to if queue in by_queue and len(field.value) == len(to)]
+    else:
+        rows = field.items(_limits.LIST_LENGTH)
+    if len(rows) != len(to):
+        field.fail(f"give one table for each of the {len(to)} queues in 'to'.")
+    tables = []
+    for row, queue in zip(rows, to, strict=True):
+        if capacities[queue] == UNLIMITED:
+            row.fail("an index needs an entry for each count. Give the queue a finite capacity.")
+        values = tuple(item.number() for item in row.items(_limits.CAPACITY))
+        if len(values) != capacities[queue]:
+            row.fail(
+                f"give an entry for each count below the capacity: {capacities[queue]}, not {len(values)}."
+            )
+        if any(a > b for a, b in itertools.pairwise(values)):
+            row.fail("an index may not fall as the queue grows. Make the table non-decreasing.")
+        tables.append(values)
+    return tuple(tables)
+
+
+def _when(table: dict[str, Field]) -> Code:
+    if "when" not in table:
+        return ALWAYS
+    code = algebra.folded(table["when"].code())
+    if not algebra.queues_in(code) and math.isnan(intervals.constant(code)):
+        table["when"].fail("the condition divides by zero or overflows. Check its numbers.")
+    return code
+
+
+def read_arrival(field: Field, capacities: list[int]) -> Transfer:
+    table = field.table(["to"], ["rate", "interarrival", "class", *_DELIVERY, "when", "when_full"])
+    delivery = _delivery(table, capacities)
+    if delivery.block:
+        table["when_full"].fail("an arrival has no queue to wait in. Remove the key, or add a queue before.")
+    if "class" in table:
+        delivery = replace(delivery, kind=table["class"].kind())
+    elif len(field.scope.classes) > 1:
+        field.fail(f"the key 'class' is missing. Say which of {', '.join(field.scope.classes)} arrives.")
+    if "interarrival" not in table:
+        if "rate" not in table:
+            field.fail("the key 'rate' is missing. Add it, or an 'interarrival'.")
+        return Transfer(field.place, read_rate(table["rate"]), _when(table), (), delivery)
+    if "rate" in table:
+        field.fail("give either 'rate' or 'interarrival', not both.")
+    if isinstance(process := read_interarrival(table["interarrival"]), float):
+        return Transfer(field.place, process, _when(table), (), delivery)
+    return Transfer(field.place, mean_rate(process), _when(table), (), delivery, process)
+
+
+def read_join(field: Field, capacities: list[int]) -> Transfer:
+    table = field.table(["from", "rate"], ["to", *_DELIVERY, "when", "when_full"])
+    if (delivery := _delivery(table, capacities)).hold:
+        table["when_full"].fail('a join has no server to hold. Use "block".')
+    return Transfer(field.place, read_rate(table["rate"]), _when(table), table["from"].queues(), delivery)
+
+
+def read_routes(
+    fields: list[Field], names: list[str], capacities: list[int], served: list[bool]
+) -> list[Route]:
+    """For every class that each could apply to. The probability that is left over leaves."""
+    routes: dict[tuple[int, int], list[Route]] = {}
+    may_vary, classes = set(), list(fields[0].scope.classes) if fields else []
+    for entry, field in enumerate(fields):
+        table = field.table(["from", "to"], ["probability", "class", "becomes", *_DELIVERY, "when_full"])
+        source, delivery = table["from"].queue(), _delivery(table, capacities)
+        if not served[source]:
+            table["from"].fail(
+                f"{names[source]!r} serves no one. Give it a 'rate' or a 'service', or use a join."
+            )
+        chance = table["probability"].probability() if "probability" in table else 1.0
+        for kind in [table["class"].kind()] if "class" in table else range(max(len(classes), 1)):
+            if "probability" in table and table["probability"].uses_parameters():
+                may_vary.add((source, kind))
+            delivered = replace(delivery, kind=table["becomes"].kind() if "becomes" in table else kind)
+            own = routes.setdefault((source, kind), [])
+            own.append(
+                Route(field.place, source, chance, delivered, kind, entry * (delivery.choose == "cycle"))
+            )
+            if (total := math.fsum(route.probability for route in own)) > 1 + ROUNDING:
+                whose = f" of {classes[kind]!r}" if len(classes) > 1 else ""
+                field.fail(
+                    f"the routes{whose} from {names[source]!r} have probabilities that sum to {total:.12g}. "
+                    "Lower them to 1 or less; a route without a 'probability' counts as 1."
+                )
+    for (source, kind), own in routes.items():
+        rest = 1 - math.fsum(route.probability for route in own)
+        rest = rest if rest > 1e-15 else 0.0  # what decimal fractions lose to binary is not a way out
+        # An exit that a parameter may open is kept, so that a sweep compiles once.
+        if rest or (source, kind) in may_vary:
+            own.append(way_out(names[source], source, kind, rest))
+    return list(itertools.chain(*routes.values()))
+
+
+def way_out(name: str, source: int, kind: int, probability: float) -> Route:
+    return Route(f"exit from {name}", source, probability, Delivery(kind=kind), kind)
+
+
+def read_event(field: Field, capacities: list[int]) -> UserEvent:
+    table = field.table(["rate"], ["when", "add", "set"])
+    changes: dict[str, dict[int, int | Code]] = {"add": {}, "set": {}}
+    for key in (key for key in ("add", "set") if key in table):
+        for name, item in table[key].named().items():
+            queue = item.queue(name)
+            if queue in changes["add"] or queue in changes["set"]:
+                item.fail("the event changes this queue twice. Keep one change.")
+            if formula := item.formula():
+                how, value = _simplest(queue, key, formula)
+                changes[how][queue] = value
+            elif key == "set":
+                changes[key][queue] = item.integer(0, min(capacities[queue], _limits.CAPACITY))
+            else:
+                changes[key][queue] = item.integer(-_limits.CAPACITY, _limits.CAPACITY)
+    if not 1 <= len(changes["add"]) + len(changes["set"]) <= _limits.LIST_LENGTH:
+        field.fail(f"an event changes from 1 to {_limits.LIST_LENGTH} queues, with 'add' or 'set'.")
+    added, assigned = (tuple(sorted(change.items())) for change in changes.values())
+    return UserEvent(field.place, read_rate(table["rate"]), _when(table), added, assigned)
+
+
+def _simplest(queue: int, key: str, formula: Code) -> tuple[str, int | Code]:
+    """A fixed step if it is one, and else the new value, in which like terms have cancelled."""
+    new = formula if key == "set" else algebra.apply(Op.ADD, algebra.count(queue), formula)
+    form = algebra.linear(new) if algebra.is_whole(new) else None
+    if form is None or abs(form.constant) > _limits.CAPACITY:
+        return "set", new
+    if form.weights == {queue: 1}:
+        return "add", int(form.constant)
+    return "set", form.code() if form.weights or form.constant else 0
+
+
+def read_region(field: Field) -> Region:
+    table = field.table(["queues", "capacity"], ["class"])
+    return Region(
+        table["queues"].queues(),
+        table["capacity"].limit(0),
+        table["class"].kind() if "class" in table else None,
+    )

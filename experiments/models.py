@@ -40,3 +40,48 @@ WIDE = {
     "shortest of 32": side_by_side(_speeds(32), 3, 19.2, "shortest"),
     "fork to 16": side_by_side(_speeds(16), 3, 0.6, "all"),
 }
+
+
+def unlimited(load: float, queues: int = 1, **keys: Any) -> Model:
+    """A tandem that turns nobody away."""
+    tables = {f"q{k}": keys if "service" in keys else {"rate": 1, **keys} for k in range(queues)}
+    routes = [{"from": a, "to": b} for a, b in itertools.pairwise(tables)]
+    return Model(tables, arrivals=[{"rate": load, "to": "q0"}], routes=routes)
+
+
+def cycle(rates: list[float], population: int) -> Model:
+    names = [f"q{k}" for k in range(len(rates))]
+    queues = {
+        name: {"rate": rate, "start": population * (name == "q0")}
+        for name, rate in zip(names, rates, strict=True)
+    }
+    return Model(queues, routes=[{"from": names[k - 1], "to": name} for k, name in enumerate(names)])
+
+
+def polling(queues: int = 3, capacity: int = 4) -> Model:
+    """One server empties each queue in turn, and takes time to move on."""
+    tables: dict[str, Any] = {f"q{k}": {"capacity": capacity, "rate": f"at == {k}"} for k in range(queues)}
+    moves = [
+        {"rate": 2, "when": f"at == {k} and q{k} == 0", "set": {"at": (k + 1) % queues}}
+        for k in range(queues)
+    ]
+    arrivals = [{"rate": 0.7 / queues, "to": name} for name in tables]
+    return Model(tables | {"at": {"capacity": queues - 1}}, arrivals=arrivals, events=moves)
+
+
+def overloaded_batches(capacity: int = 60) -> Model:
+    """Its lower envelope never rises, as the upper one may always be refused."""
+    return Model({"q0": {"capacity": capacity, "rate": 1}}, arrivals=[{"rate": 0.6, "to": "q0", "batch": 3}])
+
+
+def class_line(classes: int, stations: int, population: int = 0) -> Model:
+    """Classes of unlike speeds through stations that serve in order: open at load 0.7, or closed with
+    this many of each."""
+    means = {f"c{k}": 0.5 + k / max(classes - 1, 1) for k in range(classes)}
+    queues: dict[str, Any] = {
+        f"q{k}": {"rate": {c: 1 / m for c, m in means.items()}} for k in range(stations)
+    }
+    routes = [{"from": a, "to": b} for a, b in itertools.pairwise([*queues, *["q0"] * bool(population)])]
+    queues["q0"] |= {"start": dict.fromkeys(means, population)} if population else {}
+    arrivals = [{"class": c, "rate": 0.7 / sum(means.values()), "to": "q0"} for c in means if not population]
+    return Model(queues, classes=list(means), arrivals=arrivals, routes=routes)

@@ -7,6 +7,7 @@ from experiments.models import in_pairs
 from gpupsi._events.generator import all_states, rates_between
 from gpupsi._events.lowering import lower
 from gpupsi._model import intervals
+from gpupsi._model.measures import one_measure
 from gpupsi._types import Array
 
 
@@ -61,6 +62,6 @@ def gth(rates: Array) -> Array:
 
 
 def exact_value(model: gpupsi.Model) -> float:
-    system, (code,) = lower(model._network, phase_sets=False), model._measures.values()
+    system, code = lower(model._network, phase_sets=False), one_measure(model, *model.measures)
     states = all_states(system)
     return float(intervals.values(code, states) @ gth(rates_between(system, states).toarray()))

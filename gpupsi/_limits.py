@@ -1,6 +1,8 @@
 """Sizes past which input is refused at once. docs/reference.md lists them."""
 
 MODEL_BYTES = 16 * 2**20
+JMT_BYTES = 64 * 2**20  # stored results make these large
+PRISM_BYTES = 4 * 2**20
 MATRIX_BYTES = 2**30
 CHAIN_STATES = 10_000_000
 QUEUES = 10_000

@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 
+from gpupsi._backends import watch
 from gpupsi._backends.interpreter import Interpreter
 from gpupsi._events import stream as streams
 from gpupsi._events.generator import all_states
-from gpupsi._events.transition import changes
+from gpupsi._events.transition import changes, firing, following
+from gpupsi._model.conditions import Picks
 
 
 def images(system):
@@ -73,3 +75,19 @@ def couple_all_states(system, seed, index):
                     for server in system.servers
                 ]
                 return [*state[: len(system.network.queues)], *phases], time
+
+
+def image(system, event, states, coin):
+    """A pick that is negated fires at the coin's upper end."""
+    test, chance = system.events[event].coin(), firing(system.events[event], states)
+    fires = coin >= 1 - chance if isinstance(test, Picks) and not test.holds else coin < chance
+    return np.where(fires, following(system, event, states), states)
+
+
+def stepped(system, event, boxes, coin):
+    after = boxes.copy()
+    Interpreter(system).step(
+        after, np.full(boxes.shape[2], event), np.full(boxes.shape[2], int(coin * 2**48))
+    )
+    watch.tighten(system, after)
+    return after

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -145,3 +146,24 @@ def loop(capacity, **keys):
 
 
 MARCA = "3 3 7\n\n1 1 0.33\n1 2 0.56\n1 3 0.11\n2 1 0.5\n2 3 0.5\n3 1 0.25\n3 2 0.75\n"
+
+
+def joint_fit(samples, law):
+    """Against a mapping from the queues' counts to their probability."""
+    seen = Counter(map(tuple, samples.counts.tolist()))
+    states = sorted(seen.keys() | law.keys())
+    return fit([seen[state] for state in states], [law.get(state, 0) for state in states])
+
+
+def solved(model):
+    solution = gpupsi.solve(model, measures="0")
+    pairs = zip(solution.counts.tolist(), solution.probabilities, strict=True)
+    return {tuple(counts): chance for counts, chance in pairs if chance > 0}
+
+
+def agrees(model, exact, n=512, **keywords):
+    """Whether intervals at the false-alarm rate hold these values, and are narrow enough to matter."""
+    found = gpupsi.estimate(model, n, measures=list(exact), seed=8, confidence=1 - ALARM, **keywords)
+    is_narrow = all(found[name].high - found[name].low < 0.2 * value for name, value in exact.items())
+    assert is_narrow, found
+    return all(covers(found[name], value) for name, value in exact.items())

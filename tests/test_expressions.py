@@ -12,8 +12,8 @@ import gpupsi
 from experiments.models import tandem
 from gpupsi._backends.base import Slots
 from gpupsi._backends.reference import exact_sums
-from gpupsi._methods.rare.levels import spelt
 from gpupsi._model import intervals
+from gpupsi._model.algebra import spelt
 from gpupsi._model.expression import Scope, parse
 from tests.brute_force import every_box
 from tests.helpers import opened

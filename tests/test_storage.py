@@ -139,7 +139,7 @@ def test_a_bad_destination_is_reported_before_the_work(tmp_path, name, message):
 def test_a_later_format_is_refused(tmp_path):
     gpupsi.write_samples(queue(), 5, tmp_path / "s.csv")
     beside = json.loads((tmp_path / "s.csv.json").read_text())
-    beside["gpupsi_samples"][0]["format"] = 2
+    beside["gpupsi_samples"][0]["format"] = 3
     (tmp_path / "s.csv.json").write_text(json.dumps(beside))
     with pytest.raises(gpupsi.GpupsiError, match="Upgrade gpupsi"):
         gpupsi.read_samples(tmp_path / "s.csv")

@@ -61,7 +61,7 @@ def estimate(model: Model | Chain, n: int | None = None, **keywords: Unpack[Esti
 @takes(Request, Options)
 def sweep(
     model: Model,
-    parameters: Mapping[str, Iterable[float]],
+    parameters: Mapping[str, Iterable[float]] | None = None,
     n: int | None = None,
     **keywords: Unpack[EstimateKeywords],
 ) -> Sweep:
@@ -73,8 +73,8 @@ def sweep(
     Parameters
     ----------
     model : Model
-    parameters : mapping
-        For each parameter to vary, its values.
+    parameters : mapping, optional
+        For each parameter to vary, its values. By default the model's own sweep, or what-if analysis.
     n : int, optional
         As in `estimate`, for each point.
     {options}
@@ -95,9 +95,13 @@ def sweep(
     >>> [round(e.value, 1) for e in sweep(queue, {"rho": [0, 1]}, 10**5, measures="q", seed=1)["q"]]
     [0.0, 2.5]
     """
-    request, options = Request.of(keywords, n=n), Options.of(keywords)
-    models = sweeps.grid(checked_network(model, "a sweep"), parameters)
-    with warning_of(*models):
+    return swept(model, parameters, Request.of(keywords, n=n), Options.of(keywords))
+
+
+def swept(model: Model, parameters: Any, request: Request, options: Options) -> Sweep:
+    network = checked_network(model, "a sweep")
+    parameters = network._sweep if parameters is None else parameters
+    with warning_of(*(models := sweeps.grid(network, parameters))):
         return sweeps.run(model, parameters, models, request, options)
 
 

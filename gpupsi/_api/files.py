@@ -40,7 +40,7 @@ def load(
     Parameters
     ----------
     path : str or path
-        A network in TOML or JSON, or a matrix in any of the forms that the manual lists. It may be gzipped.
+        A network in TOML or JSON, a JMT or PRISM model, or a matrix as the manual lists. It may be gzipped.
         A name without a suffix that is not a file stands for the bundled example of that name.
     parameters : mapping, optional
         Values that replace those of the file's parameters.

@@ -66,3 +66,5 @@ class RareKeywords(Running, total=False):
 class LoadKeywords(TypedDict, total=False):
     transpose: bool
     generator: bool
+    fit: bool
+    properties: PathLike | None

@@ -185,6 +185,11 @@ def build_parser() -> argparse.ArgumentParser:
     piloting = {
         name: each for name, each in _of(gpupsi.sample_batches).items() if name not in ("start", "unfinished")
     }
-    _command(commands, "check", "explain a model and warn of its faults", piloting, output=None)
+    check = _command(commands, "check", "explain a model and warn of its faults", piloting, output=None)
+    check.add_argument("--plot", metavar="FILE", help="Draw the network, as .png, .svg or .pdf.")
+    convert = _command(commands, "convert", "write a model in gpupsi's own format", {}, output=None)
+    convert.add_argument(
+        "-o", "--output", metavar="FILE", help="As .toml or .json. By default it is printed."
+    )
     _command(commands, "info", "show the backends and examples at hand")
     return parser

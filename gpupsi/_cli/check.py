@@ -10,20 +10,29 @@ from typing import Any
 
 import gpupsi
 from gpupsi._cli.commands import keywords, load
-from gpupsi._cli.outputs import as_json
-from gpupsi._driver.extents import open_extent
+from gpupsi._cli.outputs import as_json, picture_writer
+from gpupsi._driver.extents import open_extent, rests_on
 from gpupsi._driver.faults import faults_of
 from gpupsi._driver.widening import Form
+from gpupsi._events.extent import goes_by_start, is_classic
 from gpupsi._events.monotonicity import is_monotone
+from gpupsi._events.reachable import explore
 from gpupsi._events.system import System
 from gpupsi._methods.coupling_times import run as times
 from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.pairs.pilot import learn
+from gpupsi._methods.preparing import preparing
 from gpupsi._model import structure
-from gpupsi._model.network import Queue
+from gpupsi._model.algebra import Linear, spelt
+from gpupsi._model.conservation import conserved
+from gpupsi._model.network import UNLIMITED, Law, Network, PhaseType, Queue
+from gpupsi._results import diagram
 from gpupsi._results.display import Table, prose
 from gpupsi._runs.options import Options
 from gpupsi._runs.patience import OutOfPatience, Patience
 
+_COUNTED_STATES = 2**13  # a search of a fraction of a second
+_MOST_MEASURES = 20
 _PILOT_RUNS = 64  # one vector, for a mean to about 5 %
 _TIMED_SECONDS = 0.25  # long enough to drown the cost of a call
 # With a second to start, these keep the whole command within five.
@@ -31,13 +40,16 @@ _ORDER_SECONDS, _PILOT_SECONDS = 0.5, 2.0
 
 
 def check(args: Namespace) -> None:
-    model = load(args)
+    draw, model = picture_writer(args.plot), load(args)
+    if args.plot and not isinstance(model, gpupsi.Model):
+        raise gpupsi.GpupsiError("--plot draws a network's queues, and a chain has none. Leave it out.")
     facts = _network_facts(model) if isinstance(model, gpupsi.Model) else _chain_facts(model)
     if not args.json:
         print(_described(args.model, facts), flush=True)
+    draw(lambda: diagram.draw(model._network))
     try:
         facts["pilot"] = pilot = _pilot(model, args)
-    except gpupsi.CouplingError as error:
+    except (gpupsi.CouplingError, gpupsi.ModelError) as error:
         if args.json:
             print(as_json(facts | {"error": str(error)}))
         raise
@@ -55,10 +67,39 @@ def _chain_facts(chain: gpupsi.Chain) -> dict[str, Any]:
     }
 
 
-def _service(queue: Queue) -> str:
-    if queue.service is not None:
-        return f"phase-type, {len(queue.service.initial)} phases"
-    return "none" if queue.rate is None else f"exponential, rate {queue.rate:g}"
+def _limit(number: int) -> int | str:
+    return "inf" if number == UNLIMITED else number
+
+
+def _service(network: Network, queue: Queue) -> str:
+    def law_text(law: Law) -> str:
+        if isinstance(law, PhaseType):
+            return f"phase-type, {len(law.initial)} phases"
+        return f"exponential, rate {law:g}" if isinstance(law, float) else diagram.law_text(network, law)
+
+    if not queue.servers:
+        return "none"
+    if not network.counted_classes:
+        return f"{queue.discipline}, " * (queue.discipline != "fcfs") + law_text(queue.law(0))
+    laws = (f"{network.classes[kind]}: {diagram.law_text(network, law)}" for kind, law in queue.laws)
+    return "; ".join([queue.discipline, *laws])
+
+
+def _size(system: System) -> dict[str, Any]:
+    """The states that the start leads to are counted where they are few. Otherwise the box is a bound."""
+    if system.extent.unlimited:
+        return {"states": None, "log10_states": None}
+    size, is_bound = system.size, goes_by_start(system.network)
+    if is_bound and (space := explore(system, _COUNTED_STATES)).is_whole and not len(space.edge):
+        size, is_bound = space.states.shape[1], False
+    return {"states": size if size < 2**53 else None, "log10_states": math.log10(size), "is_bound": is_bound}
+
+
+def _conserved(network: Network) -> list[str]:
+    laws = conserved(network).laws if goes_by_start(network) else ()
+    return [
+        f"{spelt(Linear(dict(law.weights)).code(), network.names)} = {law.total}" for law in laws if law.total
+    ]
 
 
 def _monotonicity(system: System) -> tuple[list[str], list[str]]:
@@ -75,7 +116,7 @@ def _monotonicity(system: System) -> tuple[list[str], list[str]]:
 def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
     network = model._network
     system = Form(network, open_extent(network), phase_sets=False).system
-    unordered, unchecked = _monotonicity(system)
+    unordered, unchecked = ([], []) if system.plain else _monotonicity(system)
     closed, faults = structure.closed_population(network), faults_of(network)
     warnings = [f"This model cannot couple: {faults.several_classes}"] if faults.several_classes else []
     warnings += faults.warnings
@@ -86,16 +127,24 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
         )
     return {
         "queues": [
-            {"name": q.name, "capacity": q.capacity, "servers": q.servers, "service": _service(q)}
+            {
+                "name": q.name,
+                "capacity": _limit(q.capacity),
+                "servers": _limit(q.servers),
+                "service": _service(network, q),
+            }
             for q in network.queues
         ],
         "events": len(system.events),
         "total_rate": system.total_rate,
-        "states": system.size if system.size < 2**53 else None,
-        "log10_states": math.log10(system.size),
+        **_size(system),
+        "classes": list(network.classes),
+        "conserved": _conserved(network),
+        "has_envelopes": not system.plain,
         "not_monotone": unordered,
         "not_checked": unchecked,
         "measures": model.measures,
+        "notes": list(model._notes),
         "warnings": warnings,
     }
 
@@ -105,19 +154,32 @@ def _some(labels: list[str]) -> str:
 
 
 def _described(path: str, facts: dict[str, Any]) -> str:
-    states = f"{facts['states']:,}" if facts["states"] else f"about 10^{facts['log10_states']:.0f}"
+    states = "infinitely many" if facts["log10_states"] is None else f"about 10^{facts['log10_states']:.0f}"
+    states = "at most " * facts.get("is_bound", False) + (
+        f"{facts['states']:,}" if facts["states"] else states
+    )
     warnings = [f"Warning: {warning}" for warning in facts["warnings"]]
     if "queues" not in facts:
         return "\n".join(
             [f"{path}: a chain of {states} states, with {facts['entries']:,} entries", *warnings]
         )
     unordered, unchecked = facts["not_monotone"], facts["not_checked"]
+    shown = {
+        n: m if isinstance(m, str) else m["report"]
+        for n, m in list(facts["measures"].items())[:_MOST_MEASURES]
+    }
     notes = [
         f"{facts['events']:,} events, at a total rate of {facts['total_rate']:g}; {states} states.",
         *([f"Not monotone: {_some(unordered)}."] if unordered else []),
         *([f"Not checked for monotonicity, for want of time: {_some(unchecked)}."] if unchecked else []),
-        *([] if unordered or unchecked else ["Every event is monotone."]),
-        *(f"Measure {name}: {text}" for name, text in facts["measures"].items()),
+        *([] if unordered or unchecked or not facts["has_envelopes"] else ["Every event is monotone."]),
+        *([f"Conserved: {_some(facts['conserved'])}."] if facts["conserved"] else []),
+        *(f"Measure {name}: {text}" for name, text in shown.items()),
+        *(
+            [f"... and {len(facts['measures']) - len(shown)} more measures."]
+            * (len(shown) < len(facts["measures"]))
+        ),
+        *facts["notes"],
     ]
     rows = [list(queue.values()) for queue in facts["queues"]]
     return Table(path, ["queue", "capacity", "servers", "service"], rows, notes + warnings).text()
@@ -130,8 +192,23 @@ def _pilot(model: Any, args: Namespace) -> dict[str, Any]:
     pilot: dict[str, Any] = {"samples_per_second": None} | (
         {"mean_coupling_time": None} if is_network else {}
     )
+    if is_network and not is_classic(model._network):
+        pilot |= rests_on(model._network)
     with contextlib.suppress(OutOfPatience):
-        SampleRun(model, 1, options).whole()  # compiles
+        try:
+            SampleRun(model, 1, options).whole()  # compiles
+        except gpupsi.CouplingError:
+            if (
+                not is_network
+                or not goes_by_start(model._network)
+                or faults_of(model._network).several_classes
+            ):
+                raise
+            pilot["meeting_time"], unhurried = None, replace(options, patience=Patience(_PILOT_SECONDS))
+            pilot["meeting_time"] = preparing(
+                unhurried, lambda open_: learn(model._network, open_, None)
+            ).events
+            return pilot
         for size in (4**power for power in itertools.count()):
             started = time.perf_counter()
             samples = SampleRun(model, size, options).whole()
@@ -153,6 +230,11 @@ def _pilot_text(pilot: dict[str, Any]) -> str:
     def rounded(value: float) -> str:
         return f"{float(f'{value:.2g}'):,.10g}"
 
+    if "meeting_time" in pilot:
+        within = (
+            pilot["meeting_time"] and f", which meet within about {rounded(pilot['meeting_time'])} events"
+        )
+        return prose(f"This model gives no exact samples, so estimate takes coupled pairs{within or ''}.")
     if pilot["samples_per_second"] is None:
         return prose(f"Coupling time and speed not measured: no sample coupled within {_PILOT_SECONDS:g} s.")
     lines = [f"Expect about {rounded(pilot['samples_per_second'])} whole samples a second."]
@@ -164,4 +246,4 @@ def _pilot_text(pilot: dict[str, Any]) -> str:
         )
     elif "mean_coupling_time" in pilot:
         lines.insert(0, "Mean coupling time not measured, for want of time.")
-    return "\n".join(lines)
+    return "\n".join([*lines, *map(prose, pilot.get("notes", ()))])

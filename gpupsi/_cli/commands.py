@@ -9,16 +9,21 @@ from contextlib import closing
 from typing import Any
 
 import gpupsi
-from gpupsi._api.arguments import warning_of
+from gpupsi._api.arguments import checked_network, warning_of
+from gpupsi._api.estimating import swept
 from gpupsi._cli import outputs
 from gpupsi._errors import GpupsiError, notice
 from gpupsi._methods.draws.rounds import MOST_DRAWN
 from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.means import run as means
+from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.sweep import MOST_POINTS
+from gpupsi._model.formats import native
 from gpupsi._model.formats.registry import Reading
 from gpupsi._results import csv_files, storage
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import finite
+from gpupsi._runs.atomic import replacing
 from gpupsi._runs.options import Options
 
 _DEFAULT_SAMPLES = 10_000  # about 1 % on a mean, and quick on any model
@@ -106,30 +111,40 @@ def _listed(samples: Any) -> dict[str, Any]:
     }
 
 
-def _measures(args: Namespace, model: Any) -> dict[str, str] | None:
+def _measures(args: Namespace, model: Any) -> dict[str, Any] | None:
     measures = None
     if args.measure:
         known = model.measures if isinstance(model, gpupsi.Model) else {}
         named = [re.fullmatch(r"([^=<>!]+)=([^=].*)", text, re.DOTALL) for text in args.measure]
         pairs = [
-            (m[1].strip(), m[2]) if m else (text, known.get(text, text))
+            (m[1].strip(), m[2]) if m and text not in known else (text, known.get(text, text))
             for m, text in zip(named, args.measure, strict=True)
         ]
         for name, text in pairs:
-            if name in getattr(model, "queues", ()) and re.fullmatch(r"[\d. ]+", text):
+            if name in getattr(model, "queues", ()) and re.fullmatch(r"[\d. ]+", str(text)):
                 raise GpupsiError(f"--measure '{name}={text}' would name a constant. Write == to compare.")
         if len(measures := dict(pairs)) < len(pairs):
             raise GpupsiError("two measures have the same name. Rename one, as in --measure NAME=EXPRESSION.")
     return measures
 
 
-def _estimating(args: Namespace, model: Any) -> dict[str, Any]:
+def _estimating(args: Namespace, model: Any) -> tuple[Request, Options]:
     aimless = args.n is None and args.relative_error is None and args.seconds is None
-    return {
-        "n": _DEFAULT_SAMPLES if aimless else args.n,
-        "measures": _measures(args, model),
-        **keywords(args),
-    }
+    given = keywords(args) | {"measures": _measures(args, model)}
+    return Request.of(given, n=_DEFAULT_SAMPLES if aimless else args.n, is_default=aimless), Options.of(given)
+
+
+def convert(args: Namespace) -> None:
+    if args.output:
+        outputs.check_suffix(args.output, (".toml", ".json"))
+    model = checked_network(load(args), "convert")
+    text = native.write_native(model, args.json or str(args.output).lower().endswith(".json"))
+    if not args.output:
+        print(text, end="")
+        return
+    with replacing(args.output) as file:
+        file.write(text.encode())
+    print(outputs.as_json({"output": args.output}) if args.json else f"Wrote {args.output}.")
 
 
 def solve(args: Namespace) -> None:
@@ -138,8 +153,8 @@ def solve(args: Namespace) -> None:
 
 
 def estimate(args: Namespace) -> None:
-    model = load(args)
-    _deliver(args, lambda: gpupsi.estimate(model, **_estimating(args, model)))
+    with warning_of(model := load(args)):
+        _deliver(args, lambda: means.run(model, *_estimating(args, model)))
 
 
 def sweep(args: Namespace) -> None:
@@ -147,11 +162,12 @@ def sweep(args: Namespace) -> None:
         return ":" in value or ("," in value and "(" not in value)
 
     varied = args.vary + [pair for pair in args.set if is_list(pair[1])]
-    if not varied:
-        raise GpupsiError("say what to vary, as in --vary rho=0.5,0.7,0.9 or --vary rho=0.1:0.9:0.1.")
-    model = load(args, [pair for pair in args.set if not is_list(pair[1])])
     grid = {name: _values(name, text) for name, text in varied}
-    _deliver(args, lambda: gpupsi.sweep(model, grid, **_estimating(args, model)))
+    firsts = [(name, values[0]) for name, values in grid.items()]  # a file may leave a constant open
+    model = load(args, [*(pair for pair in args.set if not is_list(pair[1])), *firsts])
+    if not grid and not getattr(model, "_sweep", None):
+        raise GpupsiError("say what to vary, as in --vary rho=0.5,0.7,0.9 or --vary rho=0.1:0.9:0.1.")
+    _deliver(args, lambda: swept(model, grid or None, *_estimating(args, model)))
 
 
 def _values(name: str, text: str) -> list[Any]:

@@ -23,6 +23,7 @@ _COMMANDS = {
     "solve": commands.solve,
     "rare": commands.rare,
     "coupling": commands.coupling,
+    "convert": commands.convert,
     "check": check,
     "info": info,
 }
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         check_distinct(
             *(
                 getattr(args, name, None)
-                for name in ("model", "output", "plot", "plot_envelopes", "checkpoint")
+                for name in ("model", "properties", "output", "plot", "plot_envelopes", "checkpoint")
             )
         )
         with _client(getattr(args, "scheduler", None)) as args.client:

@@ -22,7 +22,7 @@ def check_distinct(*paths: str | None) -> None:
         raise GpupsiError(f"{path} is named twice, and would be overwritten. Give each file its own name.")
 
 
-def _suffix(path: str, allowed: tuple[str, ...]) -> str:
+def check_suffix(path: str, allowed: tuple[str, ...]) -> str:
     if (suffix := Path(path).suffix.lower()) not in allowed:
         raise GpupsiError(
             f"{path}: this can be written as {', '.join(allowed)}. End the name with one of these."
@@ -33,7 +33,7 @@ def _suffix(path: str, allowed: tuple[str, ...]) -> str:
 def table_writer(path: str | None) -> Callable[[Any], None]:
     if path is None:
         return lambda _: None
-    is_json = _suffix(path, (".csv", ".json")) == ".json"
+    is_json = check_suffix(path, (".csv", ".json")) == ".json"
     check_writable(path)
 
     def write(result: Any) -> None:
@@ -46,7 +46,7 @@ def table_writer(path: str | None) -> Callable[[Any], None]:
 def picture_writer(path: str | None) -> Callable[[Callable[[], Any]], None]:
     if path is None:
         return lambda _: None
-    suffix = _suffix(path, _PICTURES)
+    suffix = check_suffix(path, _PICTURES)
     import_extra("matplotlib", "plot").use("Agg")
     check_writable(path)
 

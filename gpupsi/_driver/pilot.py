@@ -31,7 +31,8 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
     if not settings.accept_unfinished:
         diagnosis.refuse(diagnosis.closed_population(system.network))
     if goes_by_start(system.network):
-        verdict = verdict_on(backend, codes)
+        verdict = verdict_on(backend, None)
+        verdict = verdict if verdict.horizon or not codes else verdict_on(backend, codes)
         splits = verdict.splits and (system.plain or settings.split_states != 0)
         if splits and (plan := _try_splitting(backend, codes, settings, verdict.horizon, 0, is_known=True)):
             return plan

@@ -12,7 +12,7 @@ from gpupsi._backends.base import Backend
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.settings import Settings
 from gpupsi._driver.splitting import listing_of, states_to_follow
-from gpupsi._events.extent import is_classic
+from gpupsi._events.extent import goes_by_start
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._model.expression import Code
@@ -45,7 +45,7 @@ def _budget(system: System) -> int:
     """A second or two. A model that release 1.0.0 took gets the most, as it must keep its samples if it
     had any."""
     stiffness = system.total_rate / min(event.rate for event in system.events if event.rate)
-    wanted = 2**24 if is_classic(system.network) else min(max(2**21, 64 * stiffness), 2**23)
+    wanted = min(max(2**21, 64 * stiffness), 2**23) if goes_by_start(system.network) else 2**24
     return int(wanted if len(system.events) <= 100 else wanted // 4)
 
 

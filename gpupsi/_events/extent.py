@@ -72,3 +72,13 @@ def static_extent(network: Network) -> Extent:
                 if region.kind is None or {region.kind} >= dict(network.queues[queue].laws).keys() != set():
                     tops[queue] = min(tops[queue], region.capacity)
     return Extent(tuple(tops), tuple(tops), (0,) * len(tops))
+
+
+def ranges_of(network: Network) -> tuple[int, ...]:
+    """The most that each count which an expression can name could be."""
+    tops, kinds = static_extent(network).tops, len(network.classes)
+    places = range(len(tops), len(network.names))
+    return *tops, *(
+        min(tops[k // kinds], network.rooms[place] and conserved(network).most([place]))
+        for k, place in enumerate(places)
+    )

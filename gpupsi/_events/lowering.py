@@ -66,9 +66,12 @@ class _Lowering:
                     len(order) - 1, start=phases.first_phases(law)[0][0], is_set=self.is_set
                 )
                 self.servers[index] = Server(index, phase, order)
-        self.processes = {
-            k: self.cyclic(len(a.process.silent)) for k, a in enumerate(network.arrivals) if a.process
-        }
+        self.processes: dict[int, int] = {}
+        for k, process in ((k, each.process) for k, each in enumerate(network.arrivals) if each.process):
+            is_shared = process.owner is not None and process.owner < k
+            self.processes[k] = (
+                self.processes[process.owner or 0] if is_shared else self.cyclic(len(process.silent))
+            )
         cycles = {-1 - k: item.delivery for k, item in enumerate((*network.arrivals, *network.joins))}
         cycles |= {
             route.entry: route.delivery for route in network.routes if route.delivery.choose == "cycle"

@@ -10,8 +10,9 @@ from gpupsi._events.system import Flow, System
 from gpupsi._model.algebra import apply, chain, count, number, total
 from gpupsi._model.conditions import FALSE
 from gpupsi._model.conservation import conserved
+from gpupsi._model.derived import whole_name
 from gpupsi._model.expression import Code, Op
-from gpupsi._model.network import UNLIMITED, Network
+from gpupsi._model.network import UNLIMITED
 
 
 class Row(NamedTuple):
@@ -22,7 +23,7 @@ class Row(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def report_rows(system: System) -> list[Row]:
+def report_rows(system: System, with_whole: bool = False) -> list[Row]:
     network, rows = system.network, []
     flows: dict[int, list[Flow]] = {queue: [] for queue in range(len(network.queues))}
     for flow in system.flows:
@@ -50,16 +51,9 @@ def report_rows(system: System) -> list[Row]:
             rows.append(
                 Row(queue.name if kind is None else f"{queue.name}.{network.classes[kind]}", quantities)
             )
-    if network.classes or (len(network.queues) > 1 and not is_classic(network)):
+    if with_whole or network.classes or (len(network.queues) > 1 and not is_classic(network)):
         rows += _whole_network(system, flows)
     return rows
-
-
-def whole_name(network: Network) -> str:
-    name = "system"
-    while any(queue.name == name for queue in network.queues):
-        name += "_"
-    return name
 
 
 def _whole_network(system: System, flows: dict[int, list[Flow]]) -> Iterable[Row]:
@@ -131,7 +125,9 @@ def _lost(flows: list[Flow]) -> tuple[Code, float]:
     return chain(Op.ADD, terms), most
 
 
-def report_codes(system: System) -> dict[str, tuple[Code, float]]:
+def report_codes(system: System, with_whole: bool = False) -> dict[str, tuple[Code, float]]:
     return {
-        f"{row.name}.{what}": each for row in report_rows(system) for what, each in row.quantities.items()
+        f"{row.name}.{what}": each
+        for row in report_rows(system, with_whole)
+        for what, each in row.quantities.items()
     }

@@ -81,6 +81,7 @@ class Scope:
         self.names = {name: Instruction(Op.NUMBER, value) for name, value in parameters.items()}
         self.names |= {name: Instruction(Op.QUEUE, index) for name, index in self.queues.items()}
         self.hints = tuple(self.names)
+        self.formulas: dict[str, Code] = {}
         self._folded: dict[str, list[str]] = {}
         for name in self.names:
             self._folded.setdefault(name.casefold(), []).append(name)
@@ -231,6 +232,11 @@ class _Parser:
             self.unexpected("a number or a name")
 
     def name(self) -> None:
+        if self.token in self.scope.formulas:
+            self.code += self.scope.formulas[self.token]
+            self.check_length(len(self.code))
+            self.advance()
+            return
         name = self.scope.spelling(self.token)
         if name is None and self.token.lower() in ("inf", "infinity", "nan"):
             self.fail("numbers must be finite. Give a large one instead.")
@@ -239,7 +245,8 @@ class _Parser:
             odd = any(not known.replace(" ", "").isidentifier() for known in self.scope.names)
             quoting = " Put a name with punctuation between `backquotes`." if odd else ""
             self.fail(
-                f"no {what} is named {self.token!r}. {suggestion(self.token, self.scope.hints)}{quoting}"
+                f"no {what} is named {self.token!r}. "
+                f"{suggestion(self.token, (*self.scope.hints, *self.scope.formulas))}{quoting}"
             )
         instruction = self.scope.names[name]
         if instruction.op is Op.QUEUE and self.text.startswith(".", self.end):

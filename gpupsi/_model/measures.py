@@ -3,16 +3,26 @@
 from typing import Any
 
 from gpupsi._checks import is_listing
+from gpupsi._errors import ModelError
+from gpupsi._model.derived import Derived, Measure
 from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
 
 
-def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
+def _named(model: Model, measure: Any, place: str) -> Measure:
     """The name of one of the model's measures, or an expression."""
     if isinstance(measure, str) and measure in model._measures:
         return model._measures[measure]
     return Field(measure, place, model._scope.with_hints(model._measures)).code()
+
+
+def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
+    if isinstance(found := _named(model, measure, place), Derived):
+        raise ModelError(
+            f"{place}: {measure!r} is worked out from means. Here, give an expression of the state."
+        )
+    return found
 
 
 def settled(measures: Any) -> Any:
@@ -27,9 +37,9 @@ def self_named(measures: Any) -> dict[str, Any]:
     return {str(text): text for text in ([measures] if isinstance(measures, str) else measures)}
 
 
-def chosen_measures(model: Model, measures: Any) -> dict[str, Code]:
+def chosen_measures(model: Model, measures: Any) -> dict[str, Measure]:
     if measures is None:
         return model._measures
     if isinstance(measures, str) or (is_listing(measures) and not hasattr(measures, "items")):
-        return {name: one_measure(model, text, "measures") for name, text in self_named(measures).items()}
+        return {name: _named(model, text, "measures") for name, text in self_named(measures).items()}
     return model._parse_measures(measures)

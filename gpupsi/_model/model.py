@@ -11,10 +11,11 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, suggestion
-from gpupsi._model.expression import Code, Scope, tidy
+from gpupsi._model.derived import Measure, read_measure
+from gpupsi._model.expression import Scope, tidy
 from gpupsi._model.fields import Field
 from gpupsi._model.network import UNLIMITED
-from gpupsi._model.reading import read_network, read_parameters, read_scope
+from gpupsi._model.reading import read_network, read_notes, read_parameters, read_scope, read_sweep
 
 
 class Model:
@@ -29,7 +30,13 @@ class Model:
     classes : mapping or list, optional
         Each class's name, with a mapping of its keys.
     measures : mapping, optional
-        Names, with an expression for each.
+        Names, with an expression of the state for each, or ``{"report": expression}`` of the report's means.
+    formulas : mapping, optional
+        Names, with an expression for each that other expressions may use.
+    sweep : mapping, optional
+        For some parameters, the values that `sweep` takes by default.
+    notes : sequence of str, optional
+        Lines that every result repeats.
     parameters : mapping, optional
         Names, with a number for each. Any number in the model may be an expression of these.
 
@@ -52,21 +59,27 @@ class Model:
         routes: Sequence[Mapping[str, Any]] = (),
         joins: Sequence[Mapping[str, Any]] = (),
         events: Sequence[Mapping[str, Any]] = (),
-        measures: Mapping[str, str] | None = None,
+        measures: Mapping[str, Any] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         classes: Mapping[str, Mapping[str, Any]] | Sequence[str] | None = None,
         regions: Sequence[Mapping[str, Any]] = (),
+        formulas: Mapping[str, str] | None = None,
+        sweep: Mapping[str, Sequence[float]] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         sections = {
+            "notes": notes,
             "parameters": parameters,
             "classes": classes,
             "queues": queues,
+            "formulas": formulas,
             "arrivals": arrivals,
             "routes": routes,
             "joins": joins,
             "events": events,
             "regions": regions,
             "measures": measures,
+            "sweep": sweep,
         }
         given = {key: plain(value, key) for key, value in sections.items()}
         self._data = {
@@ -76,6 +89,8 @@ class Model:
         self._scope = read_scope(self._data, self._parameters)
         self._network = read_network(self._data, self._scope)
         self._measures = self._parse_measures(self._data.get("measures", {}))
+        self._notes = read_notes(self._data)
+        self._sweep = read_sweep(self._data, self._scope)
 
     @property
     def queues(self) -> tuple[str, ...]:
@@ -98,9 +113,9 @@ class Model:
         return dict(self._parameters)
 
     @property
-    def measures(self) -> dict[str, str]:
+    def measures(self) -> dict[str, Any]:
         """The measures' expressions, by name."""
-        return {tidy(name): text for name, text in self._data.get("measures", {}).items()}
+        return {tidy(name): copy.copy(text) for name, text in self._data.get("measures", {}).items()}
 
     def with_parameters(self, parameters: Mapping[str, float | str]) -> "Model":
         """Return a copy with other values for some parameters.
@@ -120,9 +135,9 @@ class Model:
         """Return the model as plain data: valid as a JSON model file, and as ``Model(**data)``."""
         return copy.deepcopy(self._data)
 
-    def _parse_measures(self, measures: Any) -> dict[str, Code]:
+    def _parse_measures(self, measures: Any) -> dict[str, Measure]:
         fields = Field(plain(measures, "measures"), "measures", self._scope).named()
-        return {name: field.code() for name, field in fields.items()}
+        return {name: read_measure(field, self._network) for name, field in fields.items()}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (self._network, self._measures) == (

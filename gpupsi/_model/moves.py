@@ -5,11 +5,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from gpupsi import _limits
 from gpupsi._model import algebra, intervals
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.fields import ROUNDING, Field
-from gpupsi._model.network import ALWAYS, UNLIMITED, Delivery, Rate, Region, Route, Transfer, UserEvent
+from gpupsi._model.network import (
+    ALWAYS,
+    UNLIMITED,
+    ArrivalProcess,
+    Delivery,
+    Rate,
+    Region,
+    Route,
+    Transfer,
+    UserEvent,
+)
 from gpupsi._model.service import mean_rate, read_interarrival
 
 _DELIVERY = ("choose", "index", "batch", "partial", "negative")
@@ -83,8 +95,46 @@ def _when(table: dict[str, Field]) -> Code:
     return code
 
 
-def read_arrival(field: Field, capacities: list[int]) -> Transfer:
-    table = field.table(["to"], ["rate", "interarrival", "class", *_DELIVERY, "when", "when_full"])
+def read_arrivals(fields: list[Field], capacities: list[int]) -> tuple[Transfer, ...]:
+    """Entries with one `source` share the arrivals of the first, each taking its `probability` of them."""
+    keys = ["rate", "interarrival", "class", *_DELIVERY, "when", "when_full", "source", "probability"]
+    tables, arrivals = [field.table(["to"], keys) for field in fields], []
+    sources = [str(table["source"].value) if "source" in table else k for k, table in enumerate(tables)]
+    shares = [table["probability"].probability() if "probability" in table else 1.0 for table in tables]
+    firsts, totals = dict[object, int](), dict[object, float]()
+    for number, (field, table, source) in enumerate(zip(fields, tables, sources, strict=True)):
+        firsts.setdefault(source, number)
+        totals[source] = totals.get(source, 0) + shares[number]
+        if totals[source] > 1 + ROUNDING:
+            field.fail(
+                f"the probabilities of the source {source!r} sum to {totals[source]:.12g}. Lower them to 1 "
+                "or less."
+            )
+        if firsts[source] < number and table.keys() & {"rate", "interarrival"}:
+            field.fail("only a source's first entry gives its 'rate' or 'interarrival'. Remove the key.")
+    for number, (field, table, source) in enumerate(zip(fields, tables, sources, strict=True)):
+        pace = {key: each for key, each in tables[firsts[source]].items() if key in ("rate", "interarrival")}
+        arrival, share = _arrival(field, table | pace, capacities), shares[number]
+        rate, process = arrival.rate, arrival.process
+        if process and (share < 1 or firsts[source] < number):
+            # The first entry moves the phase wherever no entry has an arrival.
+            silent = np.add(process.silent, max(1 - totals[source], 0) * np.array(process.arriving))
+            silent *= (firsts[source] == number) * (1 - np.eye(len(silent)))
+            quiet, loud = (
+                tuple(map(tuple, m.tolist())) for m in (silent, share * np.array(process.arriving))
+            )
+            process = ArrivalProcess(quiet, loud, firsts[source])
+        if share < 1:
+            rate = (
+                algebra.apply(Op.MUL, rate, algebra.number(share))
+                if isinstance(rate, tuple)
+                else rate * share
+            )
+        arrivals.append(replace(arrival, rate=rate, process=process))
+    return tuple(arrivals)
+
+
+def _arrival(field: Field, table: dict[str, Field], capacities: list[int]) -> Transfer:
     delivery = _delivery(table, capacities)
     if delivery.block:
         table["when_full"].fail("an arrival has no queue to wait in. Remove the key, or add a queue before.")

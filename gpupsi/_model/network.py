@@ -47,6 +47,7 @@ class ArrivalProcess:
 
     silent: tuple[tuple[float, ...], ...]
     arriving: tuple[tuple[float, ...], ...]
+    owner: int | None = None  # the arrival whose phase it shares
 
 
 @dataclass(frozen=True)

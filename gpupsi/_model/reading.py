@@ -4,14 +4,27 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpupsi import _limits
-from gpupsi._errors import ModelError
+from gpupsi._errors import ModelError, suggestion
 from gpupsi._model import moves
 from gpupsi._model.expression import Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.network import UNLIMITED, Network, Route, Transfer
 from gpupsi._model.queues import QueueTable
 
-SECTIONS = ("parameters", "classes", "queues", "arrivals", "routes", "joins", "events", "regions", "measures")
+SECTIONS = (
+    "notes",
+    "parameters",
+    "classes",
+    "queues",
+    "formulas",
+    "arrivals",
+    "routes",
+    "joins",
+    "events",
+    "regions",
+    "measures",
+    "sweep",
+)
 
 
 def read_parameters(table: Any) -> dict[str, float]:
@@ -32,7 +45,28 @@ def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scop
         field.fail(f"the queues times the classes are over the limit of {_limits.QUEUES:,}. Use fewer.")
     for name in parameters.keys() & names:
         names[name].fail("a parameter has the same name. Rename one of them.")
-    return Scope(parameters, names, classes)
+    scope = Scope(parameters, names, classes)
+    for name, formula in Field(data.get("formulas", {}), "formulas", scope).named().items():
+        if name in scope.names:
+            formula.fail("a queue or a parameter has the same name. Rename one of them.")
+        scope.formulas[name] = formula.code()
+    return scope
+
+
+def read_sweep(data: Mapping[str, Any], scope: Scope) -> dict[str, list[float]]:
+    fields = Field(data.get("sweep", {}), "sweep", scope).named()
+    for name in (name for name in fields if scope.spelling(name) not in scope.parameters):
+        fields[name].fail(f"the model has no such parameter. {suggestion(name, scope.parameters)}")
+    return {name: [item.number() for item in field.items(_limits.QUEUES)] for name, field in fields.items()}
+
+
+def read_notes(data: Mapping[str, Any]) -> tuple[str, ...]:
+    fields = Field(data.get("notes", []), "notes", Scope({})).items(_limits.QUEUES, lone=str)
+    for field in (
+        field for field in fields if not (isinstance(field.value, str) and field.value.isprintable())
+    ):
+        field.expected("one line of text")
+    return tuple(field.value for field in fields)
 
 
 def _class_fields(data: Mapping[str, Any], scope: Scope) -> dict[str, Field]:
@@ -50,7 +84,7 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     tables = [QueueTable(*item) for item in Field(data["queues"], "queues", scope).named().items()]
     names, capacities = list(scope.queues), [table.capacity for table in tables]
     routes = moves.read_routes(entries("routes"), names, capacities, [table.is_served for table in tables])
-    arrivals = tuple(moves.read_arrival(field, capacities) for field in entries("arrivals"))
+    arrivals = moves.read_arrivals(entries("arrivals"), capacities)
     own: dict[tuple[int, int], list[Route]] = {}
     for route in routes:
         own.setdefault((route.source, route.kind), []).append(route)

@@ -202,9 +202,17 @@ class Sweep(Result):
     def _table(self) -> Table:
         first = self.estimates[0]
         rows = [(*point.values(), *row) for point, estimates in self for row in estimates._data().rows]
-        notes = [f"At {_name(point)}: {note}" for point, estimates in self for note in estimates._remarks()]
+        shared = [note for note in first.notes if all(note in each.notes for each in self.estimates)]
+        notes = [
+            f"At {_name(point)}: {note}"
+            for point, each in self
+            for note in each._remarks()
+            if note not in shared
+        ]
         title = f"{len(self)} points, seed {first.seed}, {percent(first.confidence)} intervals"
-        return Table(title, [*self.points[0], *first._data().columns], rows, notes, len(self.points[0]) + 1)
+        return Table(
+            title, [*self.points[0], *first._data().columns], rows, shared + notes, len(self.points[0]) + 1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""

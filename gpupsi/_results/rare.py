@@ -36,6 +36,8 @@ class RareEvent(Result):
     model : Model
     seed : int
     confidence : float
+    notes : tuple of str
+        What the estimate rests on that was only measured.
     """
 
     value: float
@@ -53,6 +55,7 @@ class RareEvent(Result):
     model: Model
     seed: int
     confidence: float
+    notes: tuple[str, ...] = ()
 
     @property
     def trusted(self) -> bool:
@@ -66,12 +69,18 @@ class RareEvent(Result):
             f"events, for {self.rounds:,} rounds of which {self.ramp:,} are ramp."
         )
         row = self.measure, self.value, self.low, self.high, self.trusted
-        return Table(title, ["measure", "value", "low", "high", "trusted"], [row], [settings, *self.warnings])
+        return Table(
+            title,
+            ["measure", "value", "low", "high", "trusted"],
+            [row],
+            [settings, *self.notes, *self.warnings],
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
         names = ("measure", "value", "low", "high", "confidence", "trusted", "warnings", *_SETTINGS)
         data: dict[str, Any] = finite({name: getattr(self, name) for name in names})
+        data |= {"notes": list(self.notes)} if self.notes else {}
         return data | {"replicates": self.replicates.tolist()} | provenance(self.model, self.seed)
 
     def plot(self) -> Any:

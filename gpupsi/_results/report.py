@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+
 from gpupsi._events.report import report_rows
 from gpupsi._events.system import System
+from gpupsi._model import intervals
+from gpupsi._model.expression import Code
 from gpupsi._model.network import UNLIMITED
 from gpupsi._results.confidence import Estimate
 
@@ -25,3 +29,13 @@ def with_times(values: dict[str, Estimate], system: System) -> dict[str, Estimat
         ends = ratio(mean.low, flow.high, math.nan), ratio(mean.high, flow.low, math.inf)
         report[f"{name}.time"] = Estimate(ratio(mean.value, flow.value, math.nan), *ends)
     return report
+
+
+def worked_out(code: Code, means: list[Estimate]) -> Estimate:
+    """By interval arithmetic, which errs on the wide side."""
+    value, low, high = (
+        np.array([(each.value, each.low, each.high) for each in means]).reshape(-1, 3).T[:, :, None]
+    )
+    least, most = (float(end[0]) for end in intervals.bounds(code, low, high))
+    ends = (-math.inf, math.inf) if math.isnan(least) else (least, most)
+    return Estimate(float(intervals.values(code, value)[0]), *ends)

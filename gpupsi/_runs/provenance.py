@@ -17,9 +17,26 @@ def describe(model: Model | Chain) -> dict[str, Any]:
     return {"chain": {"size": model.size, "sha256": model._digest(), **labels}}
 
 
+def _has_new_keys(model: Model) -> bool:
+    data = model._data
+    return bool(
+        data.keys() & {"classes", "formulas", "notes", "sweep"}
+        or any(isinstance(measure, dict) for measure in model.measures.values())
+        or any(
+            key.lower() in ("source", "probability")
+            for each in _entries(data.get("arrivals", []))
+            for key in each
+        )
+    )
+
+
+def _entries(section: Any) -> Any:
+    return [section] if isinstance(section, dict) else section
+
+
 def provenance(model: Model | Chain, seed: int | None, is_new: bool = False) -> dict[str, Any]:
     """A result gets the oldest format that holds it, so that older releases read whatever they can."""
-    is_new |= isinstance(model, Model) and (goes_by_start(model._network) or bool(model.classes))
+    is_new |= isinstance(model, Model) and (goes_by_start(model._network) or _has_new_keys(model))
     versions = {
         "format": 2 if is_new else 1,
         "stream": _version.STREAM_VERSION,

@@ -51,7 +51,13 @@ def run(model: Model, n: int, options: Options) -> CouplingTimes:
     job = _MeetingJob(found, seed, options)
     with Runner(job, options) as runner:
         times = np.concatenate([part for _, part in runner.parts(indices, "timing")])
-    run = model, seed, indices.start, options.confidence, (found.warning,) * bool(found.warning)
+    run = (
+        model,
+        seed,
+        indices.start,
+        options.confidence,
+        model._notes + (found.warning,) * bool(found.warning),
+    )
     return CouplingTimes(
         np.minimum(times, job.limit), times > job.limit, "forward", {}, *run, job.lag, job.system.total_rate
     )

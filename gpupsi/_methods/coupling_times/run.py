@@ -71,7 +71,7 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     censored = np.concatenate([times > limit for times, limit in parts])
     if censored.mean() > 0.5:
         notes.append("Raise max_horizon, or set split if the envelopes cannot meet.")
-    notes += assumptions(model._network)
+    notes += (*model._notes, *assumptions(model._network))
     used = "forward" if job.forward else "backward"
     return CouplingTimes(
         times,

@@ -54,9 +54,11 @@ class SampleRun:
         self.job.seed = seed = self.checkpoint.seed
         self.job.most = max(1, _TASK_CELLS // len(layouts.column_names(self.layout)))
         span = {"start": self.indices.start, "count": len(self.indices), "arrays": list(self.layout)}
-        self.header = (
+        self.header: dict[str, Any] = (
             provenance(model, seed) | span | (rests_on(model._network) if isinstance(model, Model) else {})
         )
+        if isinstance(model, Model) and model._notes:
+            self.header["notes"] = [*model._notes, *self.header.get("notes", ())]
         self.needed_splitting = 0
 
     def close(self) -> None:

@@ -14,7 +14,7 @@ from gpupsi._driver.faults import faults_of
 from gpupsi._driver.trial import Verdict, verdict_on
 from gpupsi._driver.widening import Form
 from gpupsi._errors import CouplingError, GpupsiError, notice
-from gpupsi._events.extent import is_classic
+from gpupsi._events.extent import goes_by_start
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import sampling_form
 from gpupsi._methods.means.pairs import Lengths, PairsJob, lengths_for
@@ -79,25 +79,25 @@ def _forward(network: Network, asked: Asked) -> Choice:
 
 def _automatic(network: Network, asked: Asked, request: Request, options: Options, open_: Opener) -> Choice:
     diagnosis.refuse(diagnosis.closed_population(network))
-    codes = list(asked.measures.values()) or None
+    is_old = not goes_by_start(network)  # release 1.0.0 took it, so it keeps its samples at any cost
+    # A box may hold states that the start never leads to. A measure may then settle often, but not always.
+    codes = list(asked.of_state.values()) if is_old and not asked.needs_states else None
     form = sampling_form(network, options)._replace(phase_sets=True)
     is_hopeless = bool(form.system.lines and form.extent.unlimited)
     verdict = Verdict(0) if is_hopeless else open_(form).run(lambda backend: verdict_on(backend, codes))
-    if verdict.horizon and is_classic(network):
+    if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
         if verdict.cost >= _WORTH_A_NOTICE[0] and verdict.cost * (request.n or 10**4) >= _WORTH_A_NOTICE[1]:
             with contextlib.suppress(CouplingError):
                 _compare(network, asked, verdict, options, open_)
-        return Choice("samples")
-    if verdict.horizon and verdict.cost <= _DEAREST_SAMPLE:
         return Choice("samples")
     diagnosis.refuse(faults_of(network).several_classes)
     try:
         found = _pairs(network, asked, request, options, open_)
     except CouplingError:
-        if verdict.horizon or is_classic(network):  # a slow model, whose samples may yet couple
+        if verdict.horizon or is_old:  # a slow model, whose samples may yet couple
             return Choice("samples")
         raise
-    return Choice("samples") if found.warning and (verdict.horizon or is_classic(network)) else found
+    return Choice("samples") if found.warning and (verdict.horizon or is_old) else found
 
 
 def _compare(network: Network, asked: Asked, verdict: Verdict, options: Options, open_: Opener) -> None:

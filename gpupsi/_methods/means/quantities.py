@@ -1,39 +1,69 @@
 """What an estimate adds up for a network: its measures, or the report with each queue's distribution."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Slots
+from gpupsi._events.extent import ranges_of
 from gpupsi._events.report import report_codes
 from gpupsi._events.system import System
 from gpupsi._methods.means.tally import Quantity
 from gpupsi._model import intervals
-from gpupsi._model.conservation import conserved
+from gpupsi._model.derived import Derived, Measure
 from gpupsi._model.expression import Code
+from gpupsi._results.confidence import Estimate
+from gpupsi._results.report import with_times, worked_out
 
 _MOST_BINS = 2**20  # of all the queues together; beyond, the counts that occur are sorted out on the host
 
 
 class Asked(NamedTuple):
-    """Without `measures`, the report. Its code depends on the system, so it is made for each."""
+    """Without `measures`, the report. The code of its rows depends on the system, so it is made for each."""
 
-    measures: dict[str, Code]
+    measures: Mapping[str, Measure]
+
+    @property
+    def of_state(self) -> dict[str, Code]:
+        return {name: each for name, each in self.measures.items() if not isinstance(each, Derived)}
+
+    @property
+    def needs_states(self) -> bool:
+        """Whether a sample must be coupled whole, as it must for the report's rows."""
+        return not self.measures or len(self.of_state) < len(self.measures)
+
+    def _rows(self, system: System) -> dict[str, tuple[Code, float]]:
+        if not self.measures:
+            return report_codes(system)
+        rows = [row for each in self.measures.values() if isinstance(each, Derived) for row in each.rows]
+        known = report_codes(system, with_whole=True) if self.needs_states else {}
+        return {_apart(row): known[row] for row in rows or list(known)[:1]}
 
     def codes(self, system: System) -> list[Code]:
-        return list(self.measures.values()) or [code for code, _ in report_codes(system).values()]
+        return [*self.of_state.values(), *(code for code, _ in self._rows(system).values())]
 
     def quantities(self, system: System, terms: int) -> list[Quantity]:
+        ranges = *system.extent.tops, *ranges_of(system.network)[len(system.network.queues) :]
+        own = [Quantity(name, intervals.extent(code, ranges), terms) for name, code in self.of_state.items()]
+        return own + [Quantity(name, (0.0, most), terms) for name, (_, most) in self._rows(system).items()]
+
+    def results(self, means: dict[str, Estimate], system: System) -> dict[str, Estimate]:
+        """From the means of the quantities."""
         if not self.measures:
-            return [Quantity(name, (0.0, most), terms) for name, (_, most) in report_codes(system).items()]
-        network, tops = system.network, system.extent.tops
-        classes = (
-            min(tops[k // len(network.classes)], conserved(network).most([place]))
-            for k, place in enumerate(range(len(tops), len(network.names)))
-        )
-        ranges = *tops, *classes
-        return [Quantity(name, intervals.extent(code, ranges), terms) for name, code in self.measures.items()]
+            return with_times(means, system)
+        return {
+            name: worked_out(each.code, [means[_apart(row)] for row in each.rows])
+            if isinstance(each, Derived)
+            else means[name]
+            for name, each in self.measures.items()
+        }
+
+
+def _apart(row: str) -> str:
+    """No measure's name ends in a space."""
+    return f"{row} "
 
 
 class Histograms:

@@ -27,9 +27,9 @@ def distributions(tally: Tally, queues: tuple[str, ...]) -> dict[str, Array]:
 
 
 class ReportJob(NetworkJob[Tally]):
-    def __init__(self, model: Model, seed: int, options: Options, samples: int) -> None:
+    def __init__(self, model: Model, seed: int, options: Options, samples: int, asked: Asked) -> None:
         super().__init__(model, seed, options, samples)
-        self.quantities, self.reported = Asked({}).quantities(self.system, 1), Asked({}).codes(self.system)
+        self.quantities, self.reported = asked.quantities(self.system, 1), asked.codes(self.system)
 
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
         worker.largest = min(worker.largest, max(VALUE_CELLS // len(self.reported), worker.granule))

@@ -52,6 +52,7 @@ class Request(Declared):
         "biased. 'auto' takes samples where they couple, and otherwise pairs.",
     )
     n: int | None = None
+    is_default: bool = False  # n is the command's own, and is too many for long pairs
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ from gpupsi._model.chain import Chain
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vectors
+from gpupsi._results.confidence import Estimate
 from gpupsi._results.estimates import Estimates
-from gpupsi._results.report import with_times
 from gpupsi._runs.checkpoint import Checkpoint
 from gpupsi._runs.options import Options
 from gpupsi._runs.runner import Runner
@@ -37,35 +38,34 @@ _MOST_LISTED_STATES = 1000  # each is a measure with a reward vector of its own
 _FEWEST_PAIRS = 64  # for an interval: one vector, and enough for a mean that is nearly normal
 _PILOT_PAIRS = 256  # each is a long average, whose variance is soon known
 
+_DEFAULT_EVENTS = 2**29  # for all the pairs of a command that names no aim: a few seconds
 AnyJob = MeasureJob | RewardJob | reports.ReportJob | PairsJob
 
 
 def _job(
-    model: Model | Chain, seed: int, request: Request, options: Options, stored: dict[str, Any]
+    model: Model | Chain, asked: Asked, seed: int, request: Request, options: Options, stored: dict[str, Any]
 ) -> tuple[AnyJob, Choice]:
     samples = request.target.most if request.target.is_fixed else 2**16  # a guess, which only sizes the pilot
     averaging, exact = Averaging(request.antithetic, request.window), Choice("samples")
-    measures = {} if request.report or isinstance(model, Chain) else chosen_measures(model, request.measures)
-    if not measures and averaging != Averaging():
-        raise GpupsiError(
-            "antithetic groups and windows apply to a network's measures. Name some, or leave them out."
+    if asked.needs_states and (
+        averaging != Averaging() or (asked.measures and options.unfinished == "bounds")
+    ):
+        what = (
+            "antithetic groups and windows"
+            if averaging != Averaging()
+            else "the bounds of unfinished samples"
         )
+        raise GpupsiError(f"{what} apply to a network's measures of the state. Name some, or leave them out.")
     if isinstance(model, Chain):
         if request.method not in ("auto", "samples"):
             raise GpupsiError("an explicit chain always gives exact samples. Leave method on 'auto'.")
         return RewardJob(model, seed, options, _rewards(model, request)), exact
-    choice = (
-        _resumed(model, request, stored)
-        if stored
-        else choose(model._network, Asked(measures), request, options)
-    )
+    choice = _resumed(model, request, stored) if stored else choose(model._network, asked, request, options)
     if choice.form and choice.lengths:
-        return PairsJob(
-            choice.form, seed, options, Asked(measures), choice.lengths, choice.method == "pairs"
-        ), choice
-    if measures:
-        return MeasureJob(model, seed, options, samples, measures, averaging), exact
-    return reports.ReportJob(model, seed, options, samples), exact
+        return PairsJob(choice.form, seed, options, asked, choice.lengths, choice.method == "pairs"), choice
+    if asked.needs_states:
+        return reports.ReportJob(model, seed, options, samples, asked), exact
+    return MeasureJob(model, seed, options, samples, asked.of_state, averaging), exact
 
 
 def _rewards(chain: Chain, request: Request) -> dict[str, Array]:
@@ -125,8 +125,13 @@ def run_estimate(
     """The run's progress is kept in the checkpoint's state, under `key`."""
     began, target, members = time.monotonic(), request.target, request.antithetic
     stored = checkpoint.state.get(key, {})
-    job, (method, lengths, _, warning) = _job(model, checkpoint.seed, request, options, stored)
-    is_report = isinstance(job, reports.ReportJob) or (isinstance(job, PairsJob) and job.has_histograms)
+    asked = Asked(
+        {} if request.report or isinstance(model, Chain) else chosen_measures(model, request.measures)
+    )
+    job, (method, lengths, _, warning) = _job(model, asked, checkpoint.seed, request, options, stored)
+    is_report = isinstance(model, Model) and not asked.measures
+    if lengths and request.is_default:
+        target = replace(target, n=min(max(_DEFAULT_EVENTS // lengths.length, _FEWEST_PAIRS), target.most))
     how = {"method": method, "tuning": lengths._asdict(), "warning": warning} if lengths else {}
     if how:
         checkpoint.mark_new()
@@ -135,10 +140,13 @@ def run_estimate(
     if target.relative_error is not None:
         wanted.append(options.confidence)
 
+    def results(tally: Tally) -> dict[str, Estimate]:
+        means = tally.estimates(job.quantities, options.confidence)
+        return means if isinstance(job, RewardJob) else asked.results(means, job.system)
+
     def worst_error(tally: Tally) -> float:
-        judged = [q.name for q in job.quantities if not is_report or q.name.endswith(".mean")]
-        estimates = tally.estimates(job.quantities, options.confidence)
-        return max(stopping.relative_error(estimates[name]) for name in judged)
+        judged = (each for name, each in results(tally).items() if not is_report or name.endswith(".mean"))
+        return max(map(stopping.relative_error, judged))
 
     with Runner(job, options) as runner:
         runner.backends.update(stored.get("backends", []))
@@ -173,17 +181,13 @@ def run_estimate(
                 tally = tally.plus(part)
                 save()
 
-    estimates, marginals = tally.estimates(job.quantities, options.confidence), {}
-    if is_report and isinstance(model, Model) and not isinstance(job, RewardJob):
-        estimates, marginals = (
-            with_times(estimates, job.system),
-            reports.distributions(tally, model.queues),
-        )
+    estimates = results(tally)
+    marginals = reports.distributions(tally, model.queues) if is_report and isinstance(model, Model) else {}
     facts = rests_on(model._network) if isinstance(model, Model) and not how else {}
     doubts = _doubts(method, tally, job, warning) if how else []
     for doubt in doubts:
         notice(doubt)
-    notes = [*facts.get("notes", ()), *doubts]
+    notes = [*(model._notes if isinstance(model, Model) else ()), *facts.get("notes", ()), *doubts]
     if target.relative_error is not None and (error := worst_error(tally)) > target.relative_error:
         notes.append(
             f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."

@@ -5,18 +5,20 @@ weight. Neither step changes the expected weight of any state, and the start is 
 weight on the target is an unbiased estimate in every round.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Ensemble
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots
 from gpupsi._driver.sampler import Sampler
 from gpupsi._errors import ModelError
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import NetworkJob
+from gpupsi._methods.rare.start import Start, spread
 from gpupsi._model import intervals
 from gpupsi._model.algebra import apply, number
 from gpupsi._model.expression import Code, Op
@@ -85,13 +87,47 @@ class Design:
         return code
 
 
-class EnsembleJob(NetworkJob[Array]):
+class StartJob(NetworkJob[Array]):
+    """A part is some starts, as an array [count, start]."""
+
+    def __init__(self, model: Model, seed: int, options: Options, start: Start, samples: int) -> None:
+        super().__init__(model, seed, options, samples)
+        self.form, self.start = start.form, start
+
+    def prepare(self, backend: Backend) -> Worker[Array]:
+        if not self.start.warm_up:
+            return super().prepare(backend)
+        self.adjust(worker := self.sized(backend, self.start.warm_up), backend)
+        return worker
+
+    def part(self, backend: Backend, first: int, count: int) -> Array:
+        if self.start.warm_up:
+            return self.run(backend, functools.partial(self.start.warmed, backend), first, count)
+        return super().part(backend, first, count)
+
+    def batch(self, sampler: Sampler, first: int, count: int) -> Array:
+        return self.run(sampler.backend, lambda stream, n: sampler.couple(stream, n).boxes, first, count)
+
+    def run(self, backend: Backend, draw: Callable[[Stream, int], Buffer], first: int, count: int) -> Array:
+        boxes = backend.download(draw(Stream(self.seed, first), count))
+        return boxes[0, : len(self.form.network.names)].astype(np.int64)
+
+
+class EnsembleJob(StartJob):
     """An index is a replicate. A part is an array [weight or number on target, round, replicate]."""
 
     def __init__(
-        self, model: Model, seed: int, options: Options, target: Code, design: Design, offset: int
+        self,
+        model: Model,
+        seed: int,
+        options: Options,
+        start: Start,
+        target: Code,
+        design: Design,
+        offset: int,
     ) -> None:
-        super().__init__(model, seed, options, 16 * design.size)
+        self.distinct = min(start.distinct or design.size, design.size)
+        super().__init__(model, seed, options, start, 16 * self.distinct)
         self.design, self.offset, self.scored = design, offset, [target, design.bin_code()]
         self.most = max(1, 2**22 // design.rounds)
 
@@ -100,21 +136,21 @@ class EnsembleJob(NetworkJob[Array]):
         worker.largest = worker.suggested = max(backend.cached // design.size, 1)
         worker.granule = max(worker.largest // 4, 1)
 
-    def batch(self, sampler: Sampler, first: int, count: int) -> Array:
-        backend, design, width = sampler.backend, self.design, count * self.design.size
-        stream = Stream(self.seed, self.offset + first * design.size)
-        batch = sampler.couple(stream, width)
-        boxes, spare, values = batch.boxes, backend.new_boxes(width), backend.empty((2, 2, width), np.float64)
-        weights, scores = (
-            backend.upload(np.full(width, 1 / design.size)),
-            backend.empty((2, design.rounds, count), np.float64),
-        )
+    def run(self, backend: Backend, draw: Callable[[Stream, int], Buffer], first: int, count: int) -> Array:
+        design, width = self.design, count * self.design.size
+        boxes = draw(Stream(self.seed, self.offset + first * self.distinct), count * self.distinct)
+        if self.distinct < design.size:
+            boxes = spread(backend, boxes, count, self.distinct, design.size)
+        stream, every = Stream(self.seed, self.offset + first * design.size), Slots(width)
+        spare, values = backend.new_boxes(width), backend.empty((2, 2, width), np.float64)
+        weights = backend.upload(np.full(width, 1 / design.size))
+        scores = backend.empty((2, design.rounds, count), np.float64)
         ensemble = Ensemble(count, design.bins, design.particles, weights, scores)
         for round_ in range(design.rounds):
             backend.advance(
-                boxes, batch.all, stream, round_ * design.steps, (round_ + 1) * design.steps, fresh=False
+                boxes, every, stream, round_ * design.steps, (round_ + 1) * design.steps, fresh=False
             )
-            backend.evaluate(boxes, batch.all, self.scored, values, listing=False)
-            backend.copy(spare, batch.all, boxes, backend.resample(ensemble, values, stream, round_))
+            backend.evaluate(boxes, every, self.scored, values, listing=False)
+            backend.copy(spare, every, boxes, backend.resample(ensemble, values, stream, round_))
             boxes, spare = spare, boxes
         return backend.download(scores)

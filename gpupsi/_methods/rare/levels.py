@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._events.extent import is_classic
 from gpupsi._model import intervals, structure
 from gpupsi._model.algebra import apply, number, queues_in, total
+from gpupsi._model.conservation import conserved, parts_of
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import Network
 from gpupsi._types import Array
@@ -22,23 +24,29 @@ class _Term(NamedTuple):
     away: Code | None = None
 
 
-def candidates(target: Code, network: Network, typical: Array) -> list[tuple[Code, ...]]:
-    """`typical` holds some exact samples, as an array [queue, sample]."""
+def candidates(
+    target: Code, network: Network, ranges: tuple[int, ...], typical: Array
+) -> list[tuple[Code, ...]]:
+    """`typical` holds some exact samples, as an array [count, sample]."""
     own = queues_in(target)
     if not own:
         return [(number(0),)]
-    progress = _progress(target, network.capacities, typical) or total(own)
-    feeding = structure.upstream(network, own)
+    progress = _progress(target, ranges, typical) or total(own)
+    queues, kinds = len(network.queues), len(network.classes)
+    feeding = structure.upstream(network, {c if c < queues else (c - queues) // kinds for c in own})
+    # In a closed network all are upstream, and their sum says nothing that the target's own counts do not.
+    laws = () if is_classic(network) else conserved(network).by_place
+    feeding = {queue for queue in feeding if not any(part in laws for part in parts_of(network, queue))}
     if not feeding:
         return [(progress,)]
     # Customers upstream help to fill a queue, and hinder its emptying.
-    empty, full = intervals.values(progress, np.array([[0, capacity] for capacity in network.capacities]))
+    empty, full = intervals.values(progress, np.array([[0, capacity] for capacity in ranges]))
     reach = np.nan_to_num(
-        intervals.extent(progress, network.capacities)[1] - np.median(intervals.values(progress, typical))
+        intervals.extent(progress, ranges)[1] - np.median(intervals.values(progress, typical))
     )
     supply = total(feeding)
     most = float(np.ceil(np.median(intervals.values(supply, typical)) + max(reach, 1)))
-    if intervals.extent(supply, network.capacities)[1] > most:
+    if intervals.extent(supply, ranges)[1] > most:
         supply = apply(Op.MIN, supply, number(most))
     return [(apply(Op.ADD if full >= empty else Op.SUB, progress, supply),), (progress, supply), (progress,)]
 

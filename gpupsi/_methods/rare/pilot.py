@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._events.system import System
+from gpupsi._events.transition import firing
 from gpupsi._methods.rare.ensemble import Design, axes_of
+from gpupsi._methods.rare.start import Start
 from gpupsi._model import intervals
 from gpupsi._model.algebra import apply, number, queues_in
 from gpupsi._model.expression import Code, Op
@@ -35,7 +37,7 @@ class Trial(NamedTuple):
 
 
 def designs_for(
-    system: System, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None
+    start: Start, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None
 ) -> list[Design]:
     """Rounds long enough for the level to move about twice, and then once. In longer ones, few particles
     hold on to a high level, and the top bins die out.
@@ -45,13 +47,16 @@ def designs_for(
     """
 
     def design(levels: Sequence[Code], length: float) -> Design:
-        axes = tuple(axes_of(levels, system.network.capacities, typical))
+        axes = tuple(axes_of(levels, start.ranges, typical))
         rounds, each = max(32, 4 * axes[0].bins), particles or (48 if len(axes) == 1 else 8)
         return Design(tuple(levels), axes, each, min(int(length + 0.01), 2**20), rounds // 2, rounds)
 
     if steps:
         return [design(levels, steps)]
-    axis, pace = axes_of(levels, system.network.capacities, typical)[0], _events_per_move(system, levels)
+    axis, pace = (
+        axes_of(levels, start.ranges, typical)[0],
+        _events_per_move(start.form.system, levels, typical),
+    )
     once = int(axis.width * pace + 0.01)
     if len(levels) > 1:
         return [design(levels, 2 * once)]
@@ -61,15 +66,18 @@ def designs_for(
     return [design(levels, 2 * once), design(levels, once)]
 
 
-def _events_per_move(system: System, levels: Sequence[Code]) -> float:
+def _events_per_move(system: System, levels: Sequence[Code], typical: Array) -> float:
     watched = set().union(*map(queues_in, levels))
     phases = {server.component: len(server.phases) for server in system.servers}
     moving = 0.0
-    for _, rate, updates, *_ in system.events:
+    states = np.pad(typical, ((0, len(system.components) - len(typical)), (0, 0)))
+    for event in system.events:
+        rate, updates = event.rate, event.updates
         if any(component in watched for component, _ in updates):
             # The end of a service waits for one phase of several, so it is mostly void.
             ends = isinstance(step := updates[0].cases[0].value, int) and step < 0
-            moving += rate / next((phases[c] for c, _ in updates if ends and c in phases), 1)
+            acts = float(firing(event, states).mean()) if event.coin() else 1
+            moving += acts * rate / next((phases[c] for c, _ in updates if ends and c in phases), 1)
     return system.total_rate / (moving or system.total_rate)
 
 

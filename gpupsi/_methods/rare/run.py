@@ -9,11 +9,11 @@ import numpy as np
 
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
-from gpupsi._methods.draws.run import SampleRun
-from gpupsi._methods.jobs import sampling_form
+from gpupsi._events.extent import ranges_of
 from gpupsi._methods.rare import levels, pilot
-from gpupsi._methods.rare.ensemble import Axis, Design, EnsembleJob
+from gpupsi._methods.rare.ensemble import Axis, Design, EnsembleJob, StartJob
 from gpupsi._methods.rare.settings import EnsembleSettings
+from gpupsi._methods.rare.start import Start, start_for
 from gpupsi._model import algebra, intervals
 from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
@@ -36,7 +36,7 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
         )
     name = next(iter(model.measures)) if measure is None else measure
     target = one_measure(model, name)
-    least, most = intervals.extent(target, model._network.rooms)
+    least, most = intervals.extent(target, ranges_of(model._network))
     if least == most == 0:
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
@@ -57,8 +57,9 @@ def _run(
 ) -> RareEvent:
     target, state, replicates = one_measure(model, name), store.state, settings.replicates
     least, most = intervals.extent(target, model._network.rooms)
+    start = start_for(model._network, target, options)
     if not state:
-        design, planned = _plan(model, target, settings, store.seed, options)
+        design, planned = _plan(model, start, target, settings, store.seed, options)
         texts = [algebra.spelt(code, model._network.names) for code in design.levels]
         state |= {
             "design": vars(design) | {"levels": texts},
@@ -79,17 +80,20 @@ def _run(
             f"{store.folder} holds {len(done):,} replicates already. Ask for at least that many."
         )
 
+    whole = len(done)  # an interrupt must not part the replicates from their history
+
     def update() -> None:
-        state.update(done=done, history=history.tolist())
+        state.update(done=done[:whole], history=history.tolist())
 
     with (
-        Runner(EnsembleJob(model, store.seed, options, target, design, 0), options) as runner,
+        Runner(EnsembleJob(model, store.seed, options, start, target, design, 0), options) as runner,
         store.keeping(update) as save,
     ):
         for _, scores in runner.parts(range(count), "replicates", len(done)):
             for weights, hits in _checked(scores, name).transpose(2, 0, 1):
                 mean = math.fsum(weights[design.ramp :]) / (design.rounds - design.ramp)
-                done, history = [*done, [mean, int(hits[design.ramp :].sum())]], history + weights
+                done.append([mean, int(hits[design.ramp :].sum())])
+                history, whole = history + weights, len(done)
             save()
 
     means, hits = np.array(done).T
@@ -112,6 +116,7 @@ def _run(
         model,
         store.seed,
         options.confidence,
+        (*model._notes, *start.notes),
     )
 
 
@@ -123,26 +128,27 @@ def _checked(scores: Array, name: str) -> Array:
 
 def _plan(
     model: Model,
+    start: Start,
     target: Code,
     settings: EnsembleSettings,
     seed: int,
     options: Options,
 ) -> tuple[Design, int]:
-    apart = replace(options, seed=seed, start=LAST_INDEX - _TYPICAL_SAMPLES, checkpoint=None)
-    typical = SampleRun(model, _TYPICAL_SAMPLES, apart).whole().counts.T
-    choices = levels.candidates(target, model._network, typical)
+    with Runner(StartJob(model, seed, options, start, _TYPICAL_SAMPLES), options) as runner:
+        apart = range(LAST_INDEX - _TYPICAL_SAMPLES, LAST_INDEX)
+        typical = np.concatenate([part for _, part in runner.parts(apart, "pilot")], axis=1)
+    choices = levels.candidates(target, model._network, start.ranges, typical)
     if settings.level:
         choices = [_levels(model, settings)]
-    system = sampling_form(model._network, options).system
     designs = [
         d
         for each in choices
-        for d in pilot.designs_for(system, each, typical, settings.particles, settings.steps)
+        for d in pilot.designs_for(start, each, typical, settings.particles, settings.steps)
     ]
-    check_memory(designs[0].size * (100 + 16 * len(system.components)), "Use fewer particles.")
+    check_memory(designs[0].size * (100 + 16 * len(start.form.system.components)), "Use fewer particles.")
 
     def run(design: Design) -> Array:
-        with Runner(EnsembleJob(model, seed, options, target, design, LAST_INDEX), options) as runner:
+        with Runner(EnsembleJob(model, seed, options, start, target, design, LAST_INDEX), options) as runner:
             parts = runner.parts(range(pilot.PILOT_REPLICATES), "pilot")
             return np.concatenate([np.nan_to_num(np.abs(scores[0])) for _, scores in parts], axis=1)
 

@@ -9,17 +9,16 @@ from gpupsi._checks import check_memory
 from gpupsi._driver.diagnosis import describe_classes
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._events.extent import goes_by_start
-from gpupsi._events.report import report_codes
+from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.solver import dissection, elimination, iteration, spaces
 from gpupsi._model import intervals
 from gpupsi._model.chain import Chain, closed_classes
-from gpupsi._model.expression import Code
+from gpupsi._model.derived import Measure
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vectors
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.exact import Solution
-from gpupsi._results.report import with_times
 from gpupsi._runs.threads import interruptibly
 from gpupsi._types import Array
 
@@ -42,7 +41,9 @@ def solve_network(model: Model, measures: Any, report: bool) -> Solution:
         solution, edge = _solution(model, space, codes, report)
         tops = *space.system.extent.tops, *space.system.network.rooms[len(model.queues) :]
         sizes = [
-            abs(solution[name]) for name, code in codes.items() if intervals.extent(code, tops) != (0, 0)
+            abs(solution[name])
+            for name, code in Asked(codes).of_state.items()
+            if intervals.extent(code, tops) != (0, 0)
         ]
         if not len(space.edge) or edge < _EDGE_SHARE * min([1, *sizes]):
             return solution
@@ -54,7 +55,7 @@ def solve_network(model: Model, measures: Any, report: bool) -> Solution:
 
 
 def _solution(
-    model: Model, space: spaces.Space, codes: dict[str, Code], report: bool
+    model: Model, space: spaces.Space, codes: dict[str, Measure], report: bool
 ) -> tuple[Solution, float]:
     """And the probability of the states at the cut."""
     system, states, queues = space.system, space.states, len(model.queues)
@@ -63,18 +64,16 @@ def _solution(
         raise ModelError(f"this model cannot be solved: {reason}")
     closed, chances = classes[0], np.zeros(states.shape[1])
     inside = states[:, closed]
-    rewards = {name: intervals.values(code, inside) for name, code in codes.items()}
+    rewards = {name: intervals.values(code, inside) for name, code in Asked(codes).of_state.items()}
     for name in (name for name, row in rewards.items() if np.isnan(row).any()):
         raise intervals.undefined(name)
     chances[closed], error = _steady_state(space.rates[closed][:, closed], rewards)
-    values = {name: float(row @ chances[closed]) for name, row in rewards.items()}
-    if report or not codes:
-        means = {
-            name: float(intervals.values(code, inside) @ chances[closed])
-            for name, (code, _) in report_codes(system).items()
-        }
-        points = with_times({name: Estimate(mean, mean, mean) for name, mean in means.items()}, system)
-        values = {name: point.value for name, point in points.items()} | values
+    values: dict[str, float] = {}
+    for asked in [Asked({})] * (report or not codes) + [Asked(codes)] * bool(codes):
+        names = (quantity.name for quantity in asked.quantities(system, 1))
+        means = (float(intervals.values(code, inside) @ chances[closed]) for code in asked.codes(system))
+        points = {name: Estimate(mean, mean, mean) for name, mean in zip(names, means, strict=True)}
+        values |= {name: point.value for name, point in asked.results(points, system).items()}
     order = np.lexsort(states[:queues][::-1])
     firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
     counts, probabilities = (
@@ -87,7 +86,7 @@ def _solution(
         if len(space.edge)
         else ()
     )
-    return Solution(values, model.queues, counts, probabilities, model, error, notes), edge
+    return Solution(values, model.queues, counts, probabilities, model, error, (*model._notes, *notes)), edge
 
 
 def solve_chain(chain: Chain, measures: Any) -> Solution:

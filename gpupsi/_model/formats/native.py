@@ -6,6 +6,8 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+import tomli_w
+
 from gpupsi._errors import ModelError
 from gpupsi._model.expression import Scope
 from gpupsi._model.fields import Field
@@ -19,6 +21,43 @@ def looks_native(text: str) -> bool:
 
 def read_native(text: str, suffix: str, parameters: Mapping[str, Any]) -> Model:
     return Model(**override(_sections(text, suffix), parameters))
+
+
+def write_native(model: Model, as_json: bool) -> str:
+    if as_json:
+        return json.dumps(model.to_dict(), indent=1, ensure_ascii=False) + "\n"
+    # One section at a time, so that they keep their order. Each entry of a list gets a table of its own.
+    data = _without_nulls(model.to_dict())
+    parts = [tomli_w.dumps({"notes": data.pop("notes")})] if "notes" in data else []
+    if isinstance(data.get("classes"), list):
+        data["classes"] = {name: {} for name in data["classes"]}
+    for section, value in data.items():
+        for entry in value if isinstance(value, list) else [value]:
+            lines = "".join(f"{_key(key)} = {_inline(item)}\n" for key, item in entry.items())
+            parts.append((f"[[{section}]]\n" if isinstance(value, list) else f"[{section}]\n") + lines)
+    return "\n".join(parts)
+
+
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return (
+            f"{{ {', '.join(f'{_key(key)} = {_inline(item)}' for key, item in value.items())} }}"
+            if value
+            else "{}"
+        )
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
 
 
 def _sections(text: str, suffix: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Which reader a file gets."""
 
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +14,20 @@ from gpupsi._model.chain import Chain
 from gpupsi._model.formats import native, text
 from gpupsi._model.formats.matrix import arrays, coordinates, tables, transitions
 from gpupsi._model.matrices import Matrix
-from gpupsi._model.model import Model
+from gpupsi._model.model import Model, override, plain
+from gpupsi._types import PathLike
 
 
 @dataclass(frozen=True)
 class Reading(Declared):
     transpose: bool = option(False, "bool", "Read a matrix by columns.")
     generator: bool = option(False, "bool", "A matrix holds rates, and may leave out its diagonal.")
+    fit: bool = option(
+        False, "bool", "In a JMT file, replace laws that are not Markovian by phase-type fits."
+    )
+    properties: PathLike | None = option(
+        None, "str or path", "For a PRISM model, a file whose steady-state properties become measures."
+    )
 
 
 class Source(NamedTuple):
@@ -47,6 +55,34 @@ def _matrix(read: Callable[[Source], Matrix]) -> Format:
     return Format("a matrix", chain, ("transpose", "generator"), _limits.MATRIX_BYTES)
 
 
+def _jmt(source: Source) -> Model:
+    from gpupsi._model.formats.jmt import document, files
+
+    data = files.sections(
+        text.cleaned(document.declared_text(source.data) or source.text()), source.reading.fit
+    )
+    return Model(**override(data, source.parameters))
+
+
+def _prism(source: Source) -> Model:
+    from gpupsi._model.formats.prism import program, translation
+
+    found, properties = program.read_program(source.text()), source.reading.properties
+    if properties is not None:
+        if not isinstance(properties, str | os.PathLike):
+            raise ModelError(
+                f"properties takes a path, not a {type(properties).__name__}. Write them to a file."
+            )
+        try:
+            asked = text.read_text(Path(properties), _limits.PRISM_BYTES)
+        except ModelError as error:
+            raise ModelError(f"{properties}: {error}") from None
+        program.read_properties(asked, str(properties), found)
+    return Model(**translation.sections(found, plain(source.parameters, "parameters")))
+
+
+_JMT = Format("a JMT model", _jmt, ("parameters", "fit"), _limits.JMT_BYTES)
+_PRISM = Format("a PRISM model", _prism, ("parameters", "properties"), _limits.PRISM_BYTES)
 _NATIVE = Format(
     "a network", lambda file: native.read_native(file.text(), file.suffix, file.parameters), ("parameters",)
 )
@@ -55,6 +91,8 @@ _MARKET = _matrix(lambda file: Matrix(coordinates.read_matrix_market(file.text()
 FORMATS = {
     ".toml": _NATIVE,
     ".json": _NATIVE,
+    **dict.fromkeys((".jsimg", ".jsimw", ".jsim", ".jmva"), _JMT),
+    **dict.fromkeys((".sm", ".prism"), _PRISM),
     ".csv": _TABLE,
     ".tsv": _TABLE,
     ".mtx": _MARKET,
@@ -90,6 +128,10 @@ def _by_content(data: bytes) -> Format:
     head = data[: 2**20].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
     if head.lstrip().lower().startswith("%%matrixmarket"):
         return _MARKET
+    if re.match(r"\s*<(\?xml|archive|sim|model)\b", head):
+        return _JMT
+    if re.search(r"^\s*module\s+\w+[\s\S]*\bendmodule\b", head[: 2**16], re.MULTILINE):
+        return _PRISM
     return _NATIVE if native.looks_native(head) or not any(map(str.isdigit, head)) else _TABLE
 
 

@@ -43,7 +43,11 @@ def read_text(path: Path, limit: int) -> str:
 
 
 def as_text(data: bytes, path: Path) -> str:
-    text = _decode(data, path).lstrip("\ufeff").rstrip("\x1a")
+    return cleaned(_decode(data, path))
+
+
+def cleaned(text: str) -> str:
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ModelError("this is not a text file. Is it the right one?")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")

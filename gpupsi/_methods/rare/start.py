@@ -1,0 +1,90 @@
+"""Where an ensemble's particles start: at exact samples, or else after a long plain run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpupsi._backends.base import Backend, Buffer, Slots
+from gpupsi._driver import diagnosis
+from gpupsi._driver.extents import assumptions, settling
+from gpupsi._driver.faults import faults_of
+from gpupsi._driver.trial import Verdict, verdict_on
+from gpupsi._driver.widening import Form
+from gpupsi._events.extent import goes_by_start
+from gpupsi._events.stream import Stream
+from gpupsi._methods.jobs import sampling_form
+from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._methods.preparing import preparing
+from gpupsi._model.expression import Code, Op
+from gpupsi._model.network import UNLIMITED, Network
+from gpupsi._runs.options import Options
+from gpupsi._types import Array
+
+_START_EVENTS = 2**21  # for the start of one replicate: less than its rounds take
+_DEAREST_SAMPLE = 2**25  # events
+_FURTHEST = 2**14  # customers that a cut is raised by
+
+
+class Start(NamedTuple):
+    """Particles may share a start: each is still stationary, and the rounds soon part them."""
+
+    form: Form
+    distinct: int | None  # starts in a replicate; None for one for each particle
+    warm_up: int = 0  # events of a plain run, where there are no exact samples
+
+    @property
+    def ranges(self) -> tuple[int, ...]:
+        """How far each count that an expression can name is followed."""
+        system, extent = self.form.system, self.form.extent
+        ends = [cut if top == UNLIMITED else top for top, cut in zip(extent.tops, extent.cuts, strict=True)]
+        kinds = len(system.network.counted_classes)
+        named = [*ends, *np.repeat(ends, kinds).tolist()]
+        tops = system.network.rooms if system.plain else system.tops
+        return tuple(min(end, int(top)) for end, top in zip(named, tops, strict=False))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not self.warm_up:
+            return assumptions(self.form.network)
+        return (
+            f"This model gives no exact samples, so particles start after a plain run of {self.warm_up:,} "
+            "events. That its start is forgotten by then is measured, not proved.",
+        )
+
+    def warmed(self, backend: Backend, stream: Stream, size: int) -> Buffer:
+        boxes = backend.new_boxes(size)
+        backend.advance(boxes, Slots(size), stream, -self.warm_up, 0, fresh=True)
+        return boxes
+
+
+def start_for(network: Network, target: Code, options: Options) -> Start:
+    diagnosis.refuse(diagnosis.closed_population(network) or faults_of(network).several_classes)
+    form = _reaching(sampling_form(network, options), target)
+    if options.split or options.max_horizon:
+        return Start(form, None)
+    verdict = Verdict(0)
+    if not (form.system.lines and form.extent.unlimited):
+        tried = form._replace(phase_sets=True)
+        verdict = preparing(options, lambda open_: open_(tried).run(lambda each: verdict_on(each, None)))
+    if verdict.horizon and not goes_by_start(network):
+        return Start(form, None)
+    if verdict.horizon and verdict.cost <= _DEAREST_SAMPLE:
+        return Start(form, max(_START_EVENTS // verdict.cost, 1))
+    form = _reaching(pairs_form(network), target)
+    _, run = settling(network, list(range(len(network.queues))), form.extent)
+    return Start(form, 64, run.events)
+
+
+def _reaching(form: Form, target: Code) -> Form:
+    """A cut is for a chance of 2^-64, which the target may be below. So it moves out by the target's size."""
+    goal = int(min(max((abs(value) for op, value in target if op is Op.NUMBER), default=0), _FURTHEST))
+    cuts = {queue: form.extent.cuts[queue] + goal for queue in form.extent.unlimited}
+    return form._replace(extent=form.extent.with_cuts(cuts))
+
+
+def spread(backend: Backend, boxes: Buffer, replicates: int, distinct: int, size: int) -> Buffer:
+    """Each replicate's starts, repeated over its particles."""
+    sources: Array = (np.arange(replicates)[:, None] * distinct + np.arange(size) % distinct).ravel()
+    particles = backend.new_boxes(len(sources))
+    backend.copy(particles, Slots(len(sources)), boxes, backend.slots_of(sources))
+    return particles

@@ -1,0 +1,1 @@
+"""Continuous-time models in the PRISM language, with their steady-state properties."""

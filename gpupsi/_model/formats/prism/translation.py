@@ -1,0 +1,231 @@
+"""A PRISM program as queues and events. The state space is never built."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpupsi import _limits
+from gpupsi._errors import ModelError, suggestion
+from gpupsi._model import algebra, intervals
+from gpupsi._model.algebra import apply, chain, count, number, quoted
+from gpupsi._model.expression import Code, Op
+from gpupsi._model.formats.prism.names import Names
+from gpupsi._model.formats.prism.program import Command, Program, Property, Reward
+
+_SEARCH_WORK = 2000  # evaluations of a guard, in the search for an update that leaves its range
+_SEARCH_WIDTH = 256
+
+
+class _Move(NamedTuple):
+    guard: Code
+    rate: Code
+    updates: tuple[tuple[int, Code], ...]
+    place: str
+
+
+def _joined(op: Op, parts: Iterable[Code]) -> Code:
+    """A conjunction or a product, without its ones."""
+    return chain(op, (term for part in parts for term in algebra.terms_of(part, op) if term != number(1)), 1)
+
+
+def sections(program: Program, given: Mapping[str, Any]) -> dict[str, Any]:
+    return _Translation(program, Names(program, given)).sections()
+
+
+class _Translation:
+    def __init__(self, program: Program, names: Names) -> None:
+        self.program, self.names = program, names
+        if not names.variables:
+            raise ModelError("there is no module with a variable. Is it the right file?")
+        self.ranges = [names.range_of(variable) for variable in names.variables]
+        # For each action, the moves of each module that has it. Moves without one synchronise with none.
+        self.actions: dict[str, dict[str, list[_Move]]] = {}
+        for name, module in names.modules.items():
+            own = {variable.name for variable in (*module.variables, *program.globals)}
+            for command in module.commands:
+                by_module = self.actions.setdefault(command.action, {})
+                by_module.setdefault(name if command.action else "", []).append(self.move(command, own))
+
+    def move(self, command: Command, own: set[str]) -> _Move:
+        names = self.names
+        for name, _ in command.updates:
+            if name not in own:
+                raise ModelError(
+                    f"{command.place}: {name!r} is not this module's to change. {suggestion(name, own)}"
+                )
+        updates = tuple((names.index[name], names.code(value)) for name, value in command.updates)
+        return _Move(names.code(command.guard), names.code(command.rate), updates, command.place)
+
+    def moves(self) -> Iterator[_Move]:
+        if sum(math.prod(map(len, each.values())) for each in self.actions.values()) > _limits.EVENTS:
+            raise ModelError(f"the commands combine into over {_limits.EVENTS:,} events. Use fewer.")
+        for parts in (
+            each for modules in self.actions.values() for each in itertools.product(*modules.values())
+        ):
+            guard, rate = _joined(Op.AND, (p.guard for p in parts)), _joined(Op.MUL, (p.rate for p in parts))
+            updates, place = [each for p in parts for each in p.updates], ", ".join(p.place for p in parts)
+            self.names.spend(len(guard) + len(rate) + sum(len(value) for _, value in updates))
+            if len(dict(updates)) < len(updates):
+                raise ModelError(f"{place}: a variable is changed twice at once. Keep one change.")
+            if changes := tuple((variable, value) for variable, value in updates if value != count(variable)):
+                yield _Move(guard, rate, changes, place)
+
+    def reward(self, rewards: list[Reward]) -> Code:
+        """A transition's reward is earned at the rate at which its action fires."""
+        terms = []
+        for action, guard, value in rewards:
+            factors = [self.names.code(value)]
+            if action is not None:
+                modules = self.actions.get(action, {"": []}).values()
+                factors += [chain(Op.ADD, (_where(move.guard, move.rate) for move in own)) for own in modules]
+            terms.append(_where(self.names.code(guard), _joined(Op.MUL, factors)))
+            self.names.spend(len(terms[-1]))
+        return chain(Op.ADD, terms)
+
+    def measures(self) -> dict[str, Code]:
+        program = self.program
+        rewards = {name: self.reward(each) for name, each in program.rewards.items()}
+        labels = {
+            name[1:-1]: self.names.code(terms) for name, terms in program.formulas.items() if name[0] == '"'
+        }
+        measures = {name: self.asked(each, rewards) for name, each in program.properties.items()}
+        for kind, own in ("rewards", rewards), ("label", labels):
+            for name, code in own.items():
+                measures[name if measures.get(name, code) == code else f"{name} ({kind})"] = code
+        return measures
+
+    def asked(self, found: Property, rewards: dict[str, Code]) -> Code:
+        if isinstance(found.asked, list):
+            return self.names.code(found.asked)
+        known: dict[str | int, Code] = {**rewards, **dict(enumerate(rewards.values(), 1))}  # type: ignore[dict-item]
+        if found.asked not in known:
+            raise ModelError(
+                f"{found.place}: there are no rewards {found.asked!r}. "
+                f"{suggestion(str(found.asked), rewards)}"
+            )
+        return known[found.asked]
+
+    def starts(self) -> list[Code]:
+        names = self.names
+        if self.program.initial is None:
+            return [names.code(variable.initial) for variable in names.variables]
+        pinned: dict[int, Code] = {}
+        terms = [
+            term for term in algebra.terms_of(names.code(self.program.initial), Op.AND) if term != number(1)
+        ]
+        for term in terms:
+            sides = algebra.operands(term) if term[-1].op is Op.EQ else [term[:1], number(len(term) == 1)]
+            is_pinned = len(sides[0]) == 1 and (term[-1].op is Op.EQ or term[1:] in ((), apply(Op.NOT)))
+            if is_pinned and not algebra.queues_in(names.filled(sides[1])):
+                pinned |= dict.fromkeys(algebra.queues_in(sides[0]), sides[1])
+        if len(pinned) < len(terms) or pinned.keys() != set(range(len(self.ranges))):
+            self.program.refusals.add("init", "a block that does not give each variable one value")
+        return [pinned.get(k, number(own.start)) for k, own in enumerate(self.ranges)]
+
+    def check_ranges(self, starts: list[Code], moves: list[_Move]) -> None:
+        """PRISM refuses an update that leaves its range. Here that can only be looked for near the start."""
+        names, frontier = self.names, np.array([[self.names.value(code, "init")] for code in starts])
+        self.check_range(range(len(starts)), frontier, "its start")
+        filled = [
+            (
+                names.filled(apply(Op.AND, m.guard, m.rate)),
+                [(k, names.filled(v)) for k, v in m.updates],
+                m.place,
+            )
+            for m in moves
+        ]
+        seen = {tuple(frontier[:, 0])}
+        for _ in range(_SEARCH_WORK // max(len(moves), 1)):
+            found: list[tuple[float, ...]] = []
+            for fires, updates, place in filled:
+                before = frontier[:, np.nan_to_num(intervals.values(fires, frontier)) != 0]
+                after = before.copy()
+                for variable, value in updates if before.size else ():
+                    after[variable] = intervals.values(value, before)
+                self.check_range(dict(updates), after, f"the command on {place}")
+                found += map(tuple, after.T.tolist())
+            if not (new := [state for state in dict.fromkeys(found) if state not in seen]):
+                return
+            seen.update(new := new[:: -(-len(new) // _SEARCH_WIDTH)])
+            frontier = np.array(new).T
+
+    def check_range(self, variables: Iterable[int], states: Any, cause: str) -> None:
+        for k in variables:
+            own, variable = self.ranges[k], self.names.variables[k]
+            for value in states[k, ~((states[k] >= own[0]) & (states[k] <= own[-1]) & (states[k] % 1 == 0))][
+                :1
+            ]:
+                raise ModelError(
+                    f"{variable.place}: {cause} sets {variable.name!r} to {value:g}, outside "
+                    f"{own[0]}..{own[-1]}. "
+                    "Widen the range, or guard the command."
+                )
+
+    def sections(self) -> dict[str, Any]:
+        names, moves, starts, measures = self.names, list(self.moves()), self.starts(), self.measures()
+        formulas = {
+            name: names.code(terms) for name, terms in self.program.formulas.items() if name[0] != '"'
+        }
+        ends = [(names.code(variable.low), names.code(variable.high)) for variable in names.variables]
+        self.program.refusals.check()
+        self.check_ranges(starts, moves)
+        # A count cannot be negative, so such a variable is a formula of a queue that holds it shifted.
+        shifts = [max(-own.start, 0) for own in self.ranges]
+        queues = [
+            v.name + f"+{shift}" * bool(shift) for v, shift in zip(names.variables, shifts, strict=True)
+        ]
+        for (low, _), shift in zip(ends, shifts, strict=True):
+            names.freeze(low if shift else ())
+        spelt = [quoted(name) for name in names.index]
+        numbers = {names.index[name]: number(names.values[name]) for name in names.frozen}
+
+        def text(code: Code, shift: int = 0) -> Any:
+            code = apply(Op.ADD, code, number(shift)) if shift else code
+            code = algebra.folded(algebra.substituted(code, lambda c: numbers.get(c, count(c))))
+            if len(code) == 1 and code[0].op is Op.NUMBER:
+                return (
+                    int(value)
+                    if (value := float(code[0].value)).is_integer() and abs(value) < 1e15
+                    else value
+                )
+            return algebra.spelt(code, spelt)
+
+        def event(move: _Move) -> dict[str, Any]:
+            keys: dict[str, dict[str, Any]] = {"add": {}, "set": {}}
+            for k, value in move.updates:
+                form = algebra.linear(value)
+                if form and form.weights == {k: 1}:
+                    keys["add"][queues[k]] = text(number(form.constant))
+                else:
+                    keys["set"][queues[k]] = text(value, shifts[k])
+            when = {} if move.guard == number(1) else {"when": str(text(move.guard))}
+            return {"rate": text(move.rate), **when} | {key: own for key, own in keys.items() if own}
+
+        shifted = {
+            v.name: f"{quoted(q)} - {s}" for v, q, s in zip(names.variables, queues, shifts, strict=True) if s
+        }
+        return {
+            "parameters": {
+                name: text(names.definitions[name]) for name in names.values if name not in names.frozen
+            },
+            "queues": {
+                queue: {"capacity": text(high, shift), "start": text(start, shift)}
+                for queue, (_, high), start, shift in zip(queues, ends, starts, shifts, strict=True)
+            },
+            "formulas": shifted | {name: str(text(code)) for name, code in formulas.items()},
+            "events": [event(move) for move in moves],
+            "measures": {name: str(text(code)) for name, code in measures.items()},
+        }
+
+
+def _where(guard: Code, value: Code) -> Code:
+    return (
+        value
+        if guard == number(1)
+        else guard
+        if value == number(1)
+        else apply(Op.IF, guard, value, number(0))
+    )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -167,3 +168,15 @@ def agrees(model, exact, n=512, **keywords):
     is_narrow = all(found[name].high - found[name].low < 0.2 * value for name, value in exact.items())
     assert is_narrow, found
     return all(covers(found[name], value) for name, value in exact.items())
+
+
+def mutations(text, pattern, replacements, count):
+    """Seeded copies of a text, each with one or two of its tokens replaced."""
+    random = np.random.default_rng(0)
+    for _ in range(count):
+        damaged = text
+        for _ in range(random.integers(1, 3)):
+            tokens = list(re.finditer(pattern, damaged))
+            begin, end = tokens[random.integers(len(tokens))].span()
+            damaged = damaged[:begin] + replacements[random.integers(len(replacements))] + damaged[end:]
+        yield damaged

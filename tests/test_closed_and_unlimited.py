@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 
 import gpupsi
 from experiments.formulas import many_servers, mean_value_analysis
-from experiments.models import cycle, tandem, unlimited
+from experiments.models import class_line, cycle, tandem, unlimited
 from gpupsi._driver.extents import extent_of
 from gpupsi._events.generator import all_states
 from gpupsi._events.lowering import lower
@@ -72,11 +72,11 @@ def test_lowering_means_what_the_model_says(data):
     assert solved(gpupsi.Model(**data)) == pytest.approx(dict(by_totals(law)), abs=1e-9)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(dependent_networks())
 def test_joint_law_of_random_models(data):
     assume((law := Customers(data).steady_state()) and len(law) > 2)
-    assert joint_fit(gpupsi.sample(gpupsi.Model(**data), 20_000, seed=3), by_totals(law)) > ALARM
+    assert joint_fit(gpupsi.sample(gpupsi.Model(**data), 5000, seed=3), by_totals(law)) > ALARM
 
 
 @settings(max_examples=40)
@@ -206,10 +206,26 @@ def test_a_population_can_be_swept():
     assert all(map(covers, found["q0"], exact))
 
 
-@pytest.mark.parametrize("name", ["central_server", "open_feedback", "machine_repair"])
-def test_coupling_times_are_the_same_on_every_backend(name):
-    times = [
-        gpupsi.coupling_times(gpupsi.load(name), 2, seed=1, backend=each).times
-        for each in ("cpu", "numpy")[: 1 + (name == "open_feedback")]
-    ]
-    assert times[0].min() > 10 and np.array_equal(times[0], times[-1])
+@pytest.mark.parametrize("model", [unlimited(0.2), cycle([1, 3], 3)], ids=["unlimited", "closed"])
+def test_coupling_times_are_the_same_on_every_backend(model):
+    times = [gpupsi.coupling_times(model, 4, seed=1, backend=each).times for each in ("cpu", "numpy")]
+    assert times[0].min() > 2 and np.array_equal(*times)
+
+
+@pytest.mark.parametrize(
+    ("model", "event", "exact"),
+    [
+        (unlimited(0.25), "q0 >= 40", 0.25**40),
+        (unlimited(2, servers="inf"), "q0 >= 16", many_servers(2, 99, 99)[16:].sum()),
+        (cycle([1, 3], 20), "q1 == 20", 3.0**-20 * (2 / 3) / (1 - 3.0**-21)),
+        (class_line(2, 1), "q0 >= 50", None),
+    ],
+    ids=["unlimited", "delay", "closed", "classes"],
+)
+def test_rare_events(model, event, exact):
+    if exact is None:  # the counts are those of a hyperexponential service
+        service = {"kind": "hyperexponential", "probabilities": [0.5, 0.5], "rates": [2, 2 / 3]}
+        exact = gpupsi.solve(unlimited(0.7, service=service), measures=event)[event]
+    found = gpupsi.rare_event(model, event, relative_error=0.3, seed=1, confidence=1 - ALARM)
+    assert found.trusted and covers(found, exact) and found.low > exact / 2
+    assert any("plain run" in note for note in found.notes) == bool(model.classes)

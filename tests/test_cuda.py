@@ -192,7 +192,7 @@ def test_the_first_use_check_runs_every_kernel(machine):
 @pytest.mark.parametrize(
     "fault",
     [
-        ("sums[item] += values", "sums[item] -= values"),
+        ("sums[at + item] += sign", "sums[at + item] -= sign"),
         ("(offset + slot)", "(slot)"),
         ("= share;", "= 2 * share;"),
     ],

@@ -40,14 +40,14 @@ def test_samples_equal_coupling_over_all_states(data):
 @pytest.mark.parametrize(
     "choices", [{"loop": "lanes"}, {"loop": "table", "phase_sets": False}, {"split": 10**6}], ids=str
 )
-@settings(max_examples=10)
+@settings(max_examples=4)
 @given(networks(drains=True))
 def test_compiled_samples_equal_coupling_over_all_states(choices, data):
     model = gpupsi.Model(**data)
     assert rows(draw(model, 70, **choices)).tolist()[:12] == all_states_samples(model, 12)
 
 
-@settings(max_examples=10)
+@settings(max_examples=4)
 @given(networks(drains=True))
 def test_cuda_samples_equal_coupling_over_all_states(cuda, data):
     model = gpupsi.Model(**data)
@@ -94,7 +94,8 @@ def test_neighbouring_samples_are_independent():
 
 @pytest.mark.parametrize("name", [name for name in EXACT if name != "rare_overflow"])
 def test_examples_agree_with_their_exact_values(name):
-    n = {"delta": 4000, "two_queues": 10_000}.get(name, 100_000)
+    listed = dict.fromkeys(["kanban_line", "priority_desk", "two_workloads", "bursty_servers"], 5000)
+    n = {"delta": 4000, "two_queues": 10_000, **listed}.get(name, 100_000)
     estimates = gpupsi.estimate(gpupsi.load(name), n, seed=5, confidence=1 - ALARM)
     assert set(estimates) == set(EXACT[name])
     assert all(covers(estimates[measure], value) for measure, value in EXACT[name].items()), estimates

@@ -9,6 +9,7 @@ from scipy import stats
 
 import gpupsi
 from experiments.models import erlang, overloaded_batches, polling, tandem, unlimited
+from experiments.peers import forget_pilots
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._cli.main import main
@@ -81,7 +82,9 @@ def test_every_backend_and_batch_gives_the_same_sums(backend):
     model = tandem(2, 3, 0.8, erlang(2))
     assert short_runs(model, 70, True, backend=backend) == short_runs(model, 70, True, backend="numpy")
     ways = [{"backend": backend}, {"backend": "cpu", "threads": 3}]
-    first, second = (gpupsi.estimate(model, 130, method="pairs", seed=1, **way) for way in ways)
+    first, second = (
+        forget_pilots() or gpupsi.estimate(model, 130, method="pairs", seed=1, **way) for way in ways
+    )
     assert dict(first) == dict(second) and first.tuning == second.tuning
     assert np.array_equal(first.distributions["q0"], second.distributions["q0"])
 

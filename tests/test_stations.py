@@ -7,6 +7,7 @@ from hypothesis import assume, given, reject, settings
 import gpupsi
 from experiments.formulas import mean_value_analysis, pollaczek_khinchine
 from experiments.models import class_line, erlang, unlimited
+from experiments.peers import forget_pilots
 from gpupsi._cli.main import main
 from gpupsi._driver import widening
 from gpupsi._results import diagram
@@ -52,7 +53,7 @@ def test_pollaczek_khinchine_and_the_insensitivity_of_sharing(service, scv):
     in_order = unlimited(0.7, service=service)
     assert agrees(in_order, {"q0": pollaczek_khinchine(0.7, scv)}, method="pairs")
     assert agrees(unlimited(0.7, service=service, discipline="ps"), {"q0": 0.7 / 0.3}, method="pairs")
-    assert not agrees(in_order, {"q0": 0.7 / 0.3}, method="pairs")
+    assert not agrees(in_order, {"q0": 0.9 * pollaczek_khinchine(0.7, scv)}, method="pairs")
 
 
 def two_classes(discipline):
@@ -153,6 +154,7 @@ def test_lines_step_alike_on_every_backend(backend, name):
 
 def test_a_line_that_outgrows_its_buffer_changes_no_number(monkeypatch):
     def estimate():
+        forget_pilots()
         return dict(gpupsi.estimate(class_line(2, 1), 64, measures="q0.c0", seed=1))
 
     expected, widened, wider = estimate(), [], widening.Form.widened
@@ -162,9 +164,12 @@ def test_a_line_that_outgrows_its_buffer_changes_no_number(monkeypatch):
     monkeypatch.setattr("gpupsi._events.frame._LINE_STEP", 1)
     monkeypatch.setattr(
         "gpupsi._methods.pairs.pilot.pairs_form",
-        lambda network: widening.Form(network, widening.Extent((2**30,), (10**4,), (2,)), True, True, True),
+        lambda network: widening.Form(
+            network, widening.Extent((2**30,), (10**4,), (2,)), True, True, True, True
+        ),
     )
     assert estimate() == expected and widened
+    forget_pilots()
 
 
 def test_order_in_an_unlimited_line_has_no_exact_samples_and_says_what_works():

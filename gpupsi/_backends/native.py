@@ -15,5 +15,12 @@ class Library:
             function.restype, function.argtypes = None, [ctypes.c_uint64] * len(self._signatures[name])
 
     def call(self, kernel: str, /, **arguments: Any) -> None:
-        bound = bind(kernel, self._signatures[kernel], arguments)
-        self._functions[kernel](*[x.ctypes.data if x.ndim else int(x) for x in bound])
+        self._functions[kernel](*bind(kernel, self._signatures[kernel], arguments, _address))
+
+
+def _address(array: Any) -> Any:
+    """Several times quicker than `array.ctypes`, which short launches would notice."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # read-only, or empty
+        return array.ctypes.data

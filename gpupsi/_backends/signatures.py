@@ -2,7 +2,7 @@
 it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -36,18 +36,25 @@ def signatures(source: str) -> dict[str, Signature]:
     return {name: tuple(map(parameter, listed.split(","))) for name, listed in prototypes}
 
 
-def bind(kernel: str, signature: Signature, arguments: Mapping[str, Any]) -> list[Any]:
-    """The arguments in the kernel's order, with each number in its own type. ctypes and CuPy check
-    nothing."""
-    if len(arguments) != len(signature) or any(name not in arguments for name, _, _ in signature):
-        odd = sorted(arguments.keys() ^ {name for name, _, _ in signature})
-        raise TypeError(f"the call of {kernel} and its prototype differ in {odd}")
+def bind(
+    kernel: str,
+    signature: Signature,
+    arguments: Mapping[str, Any],
+    address: Callable[[Any], Any] | None = None,
+) -> list[Any]:
+    """The arguments in the kernel's order: ctypes and CuPy check nothing. For CuPy each number has its own
+    type. With `address`, for ctypes, all are plain integers."""
     bound = []
     for name, dtype, is_pointer in signature:
-        value = arguments[name]
+        if (value := arguments.get(name)) is None:
+            break
         if not is_pointer and dtype is not None:
-            value = dtype.type(int(value))
+            bound.append(int(value) if address else dtype.type(int(value)))
         elif (dtype is not None and value.dtype != dtype) or not value.flags.c_contiguous:
             raise TypeError(f"{name} of {kernel} must be a contiguous array of {dtype}")
-        bound.append(value)
+        else:
+            bound.append(address(value) if address else value)
+    if not len(arguments) == len(bound) == len(signature):
+        odd = sorted(arguments.keys() ^ {name for name, _, _ in signature})
+        raise TypeError(f"the call of {kernel} and its prototype differ in {odd}")
     return bound

@@ -2,6 +2,7 @@
 passes an alarm is simply done again."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
@@ -13,10 +14,11 @@ from gpupsi._errors import CouplingError
 from gpupsi._events.extent import Extent
 from gpupsi._events.lowering import lower
 from gpupsi._events.sharing import with_shared_clocks
-from gpupsi._events.system import Alarm, System
+from gpupsi._events.system import Alarm, Event, System
 from gpupsi._model.network import Network
 
 Result = TypeVar("Result")
+_LAZINESS = 32  # events for each void one
 
 
 class Form(NamedTuple):
@@ -27,6 +29,7 @@ class Form(NamedTuple):
     phase_sets: bool = True
     plain: bool = False
     shares_clocks: bool = False
+    is_lazy: bool = False  # with an event that does nothing
 
     @property
     def system(self) -> System:
@@ -53,7 +56,9 @@ class Form(NamedTuple):
 @lru_cache(maxsize=16)
 def _system(form: Form) -> System:
     system = lower(form.network, form.phase_sets, form.extent, form.plain)
-    return with_shared_clocks(system) if form.shares_clocks else system
+    system = with_shared_clocks(system) if form.shares_clocks else system
+    void = Event("nothing", system.total_rate / _LAZINESS, ())
+    return replace(system, events=(*system.events, void)) if form.is_lazy else system
 
 
 class Widening:

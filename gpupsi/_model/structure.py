@@ -151,7 +151,11 @@ def _steady(law: object) -> bool:
 
 def drains(network: Network) -> bool:
     """Whether service alone can empty the network from any state, so that it has one closed class."""
-    if network.counted_classes or network.regions:
+    if (
+        network.counted_classes
+        or network.regions
+        or (any(d.hold for d in network.deliveries()) and deadlocked(network))
+    ):
         return False
     empties: set[int] = {index for index, queue in enumerate(network.queues) if not queue.capacity}
     routes = [r for r in network.routes if r.probability and _steady(network.queues[r.source].law(r.kind))]

@@ -37,7 +37,7 @@ INLINE Lanes rank_of(const LaneCoins& coins, Lanes given, Lanes size) {
 // A line is walked four cells at a time, as far as the longest one that is edited.
 template <class Each> INLINE void along(Lanes on, Lanes length, Each each) {
     const Lanes one = splat<Lanes>(1), four = splat<Lanes>(4);
-    Lanes left = pick(on, length, Lanes{}), at = {};
+    Lanes left = length & -on, at = {};
     for (i64 k = 0; active(least(left, one)); left = most(left, four) - four) {
         UNROLL(4)
         for (int step = 0; step < 4; ++step) each(k++, at), at += one;
@@ -45,11 +45,11 @@ template <class Each> INLINE void along(Lanes on, Lanes length, Each each) {
 }
 
 INLINE void put(Lanes* cells, Lanes on, Lanes length, Lanes token) {
-    const Lanes end = pick(on, length, ~Lanes{}), value = pick(on, token, Lanes{});
-    along(on, length + 1, [&](i64 k, Lanes at) { cells[k] = at == end ? value : cells[k]; });
+    const Lanes end = length | (on - 1);
+    along(on, length + 1, [&](i64 k, Lanes at) { cells[k] = at == end ? token : cells[k]; });
 }
 
 INLINE void take(Lanes* cells, Lanes on, Lanes length, Lanes place) {
-    const Lanes first = pick(on, place - 1, ~Lanes{});
+    const Lanes first = (place - 1) | (on - 1);
     along(on, length, [&](i64 k, Lanes at) { cells[k] = at >= first ? cells[k + 1] : cells[k]; });
 }

@@ -15,14 +15,22 @@ typedef VectorOf<u16>::Type U16s;
 typedef VectorOf<u32>::Type U32s;
 typedef VectorOf<u64>::Type U64s;
 
-// GCC 12 fails internally on a masked minimum or maximum that reads memory, so operands go to registers first.
+// GCC 12 fails internally where it merges a minimum with a mask, and goes lane by lane where it merges two
+// masks. It leaves the built-in functions alone. These take the place of the templates in common/.
 #if VECTOR_BYTES == 64 && defined(__AVX512BW__) && !defined(__clang__) && __GNUC__ < 13
-#define IN_REGISTERS(V)                                                   \
-    INLINE V least(V a, V b) { asm("" : "+v"(a), "+v"(b)); return a < b ? a : b; } \
-    INLINE V most(V a, V b) { asm("" : "+v"(a), "+v"(b)); return a > b ? a : b; }
-IN_REGISTERS(U8s)
-IN_REGISTERS(U16s)
-IN_REGISTERS(U32s)
+#define BUILT_IN(V, S, SIZE, MOVE)                                                                      \
+    INLINE V least(V a, V b) { return (V)__builtin_ia32_pminu##SIZE##512_mask((S)a, (S)b, S{}, -1); }   \
+    INLINE V most(V a, V b) { return (V)__builtin_ia32_pmaxu##SIZE##512_mask((S)a, (S)b, S{}, -1); }    \
+    template <int ORDER> INLINE V where(V a, V b, V yes, V no) {                                        \
+        const auto mask = __builtin_ia32_ucmp##SIZE##512_mask((S)a, (S)b, ORDER, -1);                   \
+        return (V)__builtin_ia32_##MOVE##_mask((S)yes, (S)no, mask);                                    \
+    }                                                                                                   \
+    INLINE V and_lt(V given, V x, V limit) { return where<1>(x, limit, given, V{}); }                   \
+    INLINE V and_ge(V given, V x, V limit) { return where<5>(x, limit, given, V{}); }                   \
+    INLINE V pick(V test, V yes, V no) { return where<4>(test, V{}, yes, no); }
+BUILT_IN(U8s, VectorOf<char>::Type, b, movdquqi512)
+BUILT_IN(U16s, VectorOf<short>::Type, w, movdquhi512)
+BUILT_IN(U32s, VectorOf<int>::Type, d, movdqa32_512)
 #endif
 
 template <class V> INLINE V load(const void* from) {

@@ -9,7 +9,7 @@ import numpy as np
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
-from gpupsi._driver.extents import rests_on
+from gpupsi._driver.extents import assumptions, rests_on
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.draws.rows import ChainRows, NetworkRows
 from gpupsi._methods.jobs import outcome_settings
@@ -58,7 +58,7 @@ class SampleRun:
             provenance(model, seed) | span | (rests_on(model._network) if isinstance(model, Model) else {})
         )
         if isinstance(model, Model) and model._notes:
-            self.header["notes"] = [*model._notes, *self.header.get("notes", ())]
+            self.header["notes"] = [*model._notes, *assumptions(model._network)]
         self.needed_splitting = 0
 
     def close(self) -> None:

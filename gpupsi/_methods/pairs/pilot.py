@@ -40,11 +40,29 @@ class Meeting(NamedTuple):
     warning: str = ""
 
 
+learnt: dict[tuple[Network, int | None], Meeting] = {}
+
+
 def pairs_form(network: Network, shares_clocks: bool = True) -> Form:
-    return Form(network, extent_of(network), plain=True, shares_clocks=shares_clocks)
+    """Where no event need ever be void, the chain may be periodic, and looks at a fixed stride would see only
+    some of its states. The service of a queue that can empty is such an event."""
+    can_empty = structure.drains(network) or (
+        sum(queue.servers > 0 for queue in network.queues) > 1
+        and not any(d.block for d in network.deliveries())
+    )
+    is_lazy = bool(network.events) or not can_empty
+    return Form(network, extent_of(network), plain=True, shares_clocks=shares_clocks, is_lazy=is_lazy)
 
 
 def learn(network: Network, open_: Callable[[Form], Widening], limit: int | None) -> Meeting:
+    if (found := learnt.get((network, limit))) is None:
+        if len(learnt) > 16:
+            learnt.clear()
+        found = learnt[network, limit] = _learn(network, open_, limit)
+    return found
+
+
+def _learn(network: Network, open_: Callable[[Form], Widening], limit: int | None) -> Meeting:
     """Lengthens the lag until every pair meets well within it: the first trajectory has then had time to
     get wherever it usually is."""
     diagnosis.refuse(faults_of(network).several_classes)

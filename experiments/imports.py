@@ -26,7 +26,7 @@ model = stormpy.build_model(program.as_prism_program(), asked)
 value = stormpy.model_checking(model, asked[0], only_initial_states=True).at(model.initial_states[0])
 print(time.perf_counter() - started, value)
 """
-_SIZES = {"kanban": ("t", [2, 4, 5, 10]), "tandem": ("c", [31, 255, 1023])}
+_SIZES = {"kanban": ("t", [2, 4, 10]), "tandem": ("c", [31, 255])}
 
 
 def storm(file: Path, constants: str, limit: float = _STORM_SECONDS) -> str:
@@ -74,6 +74,10 @@ def _jmt(report: Report) -> None:
 def run(report: Report) -> None:
     if importlib.util.find_spec("line_solver") and not report.quick:
         _jmt(report)
+    _beside_storm(report)
+
+
+def _beside_storm(report: Report) -> None:
     rows = [
         (
             f"{name}, {key} = {size:,}",

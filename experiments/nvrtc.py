@@ -2,7 +2,9 @@
 
 import re
 import subprocess
+import sys
 import tempfile
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +37,25 @@ class Compiled(NamedTuple):
     spilled: int  # bytes
 
 
+# Runs CuPy's own path from a source to NVRTC, and stops it there.
+_FLAGS_SEEN = """
+from cupy.cuda import compiler
+def show(self, options, *_):
+    raise SystemExit(print(*options))
+compiler._preprocess = lambda *_: ""
+compiler._get_arch_for_options_for_nvrtc = lambda arch: (f"-arch=sm_{arch}", "cubin")  # it would ask a card
+compiler._NVRTCProgram.compile = show
+compiler._compile_module_with_cache("", arch="80")
+"""
+
+
+@cache
+def cupy_flags() -> tuple[str, ...]:
+    """Those that CuPy adds to every compilation, but for the architecture."""
+    done = subprocess.run([sys.executable, "-c", _FLAGS_SEEN], capture_output=True, text=True, check=True)
+    return tuple(flag for flag in done.stdout.split() if not flag.startswith("-arch"))
+
+
 def compile_for(source: str, architecture: int, options: tuple[str, ...] = NVRTC_OPTIONS) -> Compiled:
     from cuda.bindings import nvrtc
 
@@ -44,10 +65,7 @@ def compile_for(source: str, architecture: int, options: tuple[str, ...] = NVRTC
         return result[-1]
 
     program = checked(nvrtc.nvrtcCreateProgram(source.encode(), b"gpupsi.cu", 0, [], []))
-    # CuPy adds -ftz=true to every compilation.
-    flags = [
-        flag.encode() for flag in (*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    ]
+    flags = [f.encode() for f in (*options, *cupy_flags(), f"-arch=sm_{architecture}", "--ptxas-options=-v")]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
     log = b" " * checked(nvrtc.nvrtcGetProgramLogSize(program))
     checked(nvrtc.nvrtcGetProgramLog(program, log))

@@ -1,33 +1,87 @@
-"""How often the intervals of whole runs of rare_event, with default options, hold the exact value."""
+"""rare_event with default options: its time, its coverage, and how its cost grows."""
 
+import math
 import statistics
 import time
+from functools import partial
 
 import gpupsi
-from experiments.rare_models import RARE, exact_value
+from experiments.models import unlimited
+from experiments.rare_models import KINDS, OTHERS, RARE, behind_five
 from experiments.report import Report
+from experiments.timing import seconds
+
+_COVERED = {"many ordinary steps": RARE["shortest of two"], **KINDS}
+_COVERAGE_ERROR = 0.15  # so that hundreds of runs take minutes. Short runs are the harder test.
+
+
+def exact_value(model: gpupsi.Model) -> float:
+    (value,) = gpupsi.solve(model).values()
+    return value
+
+
+def _timed(model: gpupsi.Model, event: str | None = None) -> tuple[gpupsi.RareEvent, float]:
+    gpupsi.rare_event(model, event, particles=1, rounds=2, replicates=2, level="<learnt>", seed=0)  # compiles
+    started = time.perf_counter()
+    return gpupsi.rare_event(model, event, seed=1, threads=2), time.perf_counter() - started
+
+
+def _error(run: gpupsi.RareEvent) -> float:
+    return 100 * (run.high - run.low) / 2 / run.value
+
+
+def times(report: Report) -> None:
+    models = {name: (model, model) for name, model in (RARE | KINDS).items()}
+    models |= {f"{name}, behind five": (behind_five(model), model) for name, model in KINDS.items()}
+    models |= {name: (model, model) for name, model in OTHERS.items()}
+    draw, n = (
+        partial(gpupsi.sample, gpupsi.load("critical_line"), seed=1, threads=1),
+        report.size(300_000, 3000),
+    )
+    draw(64)
+    unit, rows = seconds(partial(draw, n)) * 1.5e6 / n, []
+    for name in report.size(list(models), ["overloaded queue empties"]):
+        (run, taken), exact = _timed(models[name][0]), exact_value(models[name][1])
+        rows.append(
+            (
+                name,
+                exact,
+                f"{run.value / exact:.3f}",
+                _error(run),
+                "yes" if run.trusted else "no",
+                taken,
+                taken / unit,
+            )
+        )
+    report.table(
+        "rare", ["model", "exact", "estimate ÷ exact", "± %", "trusted", "s", "share of the unit"], rows
+    )
+
+
+def coverage(report: Report) -> None:
+    rows = []
+    for name, model in list(_COVERED.items())[: report.size(len(_COVERED), 0)]:
+        exact = exact_value(model)
+        runs = [gpupsi.rare_event(model, relative_error=_COVERAGE_ERROR, seed=seed) for seed in range(100)]
+        trusted = [run for run in runs if run.trusted]
+        held = 100 * statistics.mean(run.low <= exact <= run.high for run in trusted)
+        worst = math.exp(max(abs(math.log(run.value / exact)) for run in trusted))
+        rows.append((name, len(trusted), held, worst, statistics.median(map(_error, runs))))
+    report.table(
+        "rare_coverage", ["rarity", "trusted, of 100", "covered, %", "worst factor", "± %, median"], rows
+    )
+
+
+def growth(report: Report) -> None:
+    rows = []
+    for digits in report.size([6, 12, 18, 24, 30], []):
+        run, taken = _timed(unlimited(0.5, 2), f"q1 >= {round(digits / math.log10(2))}")
+        rows.append((run.value, _error(run), taken, taken / digits**3))
+    rows = [(*row[:3], row[3] / rows[0][3]) for row in rows]
+    report.table("rare_growth", ["probability", "± %", "s", "s ÷ log(1/p)³, against the first"], rows)
 
 
 def run(report: Report) -> None:
-    rows = []
-    for name in report.size(list(RARE), ["overloaded queue empties"]):
-        exact, runs, times = exact_value(RARE[name]), [], []
-        for seed in range(report.size(10, 1)):
-            started = time.perf_counter()
-            runs.append(gpupsi.rare_event(RARE[name], seed=seed))
-            times.append(time.perf_counter() - started)
-        errors = [100 * (run.high - run.low) / 2 / run.value for run in runs]
-        covered, trusted = sum(run.low <= exact <= run.high for run in runs), sum(run.trusted for run in runs)
-        ratio = statistics.mean(run.value for run in runs) / exact
-        spreads = [f"{statistics.median(each):.1f} ({max(each):.1f})" for each in (errors, times)]
-        rows.append((name, exact, f"{ratio:.3f}", f"{covered} of {len(runs)}", trusted, *spreads))
-    columns = [
-        "model",
-        "exact",
-        "mean ÷ exact",
-        "covered",
-        "trusted",
-        "± %, median (most)",
-        "s, median (most)",
-    ]
-    report.table("rare", columns, rows)
+    times(report)
+    growth(report)
+    coverage(report)

@@ -1,13 +1,11 @@
 """Rare events of different structure, with probabilities from 1e-9 to 1e-20."""
 
+from typing import Any
+
 import numpy as np
 
 import gpupsi
-from experiments.models import in_pairs
-from gpupsi._events.generator import all_states, rates_between
-from gpupsi._events.lowering import lower
-from gpupsi._model import intervals
-from gpupsi._model.measures import one_measure
+from experiments.models import cycle, in_pairs
 from gpupsi._types import Array
 
 
@@ -47,6 +45,64 @@ RARE = {
 }
 
 
+def _one(queues: dict[str, Any], event: str, **sections: Any) -> gpupsi.Model:
+    return gpupsi.Model(queues, measures={"rare": event}, **sections)
+
+
+def _fed(rate: float, **keys: Any) -> dict[str, Any]:
+    return {"rate": rate, "to": "q", **keys}
+
+
+# Kinds of rarity other than many ordinary steps. The first arrivals of each are the ordinary ones.
+KINDS = {
+    "spares": _one(
+        {"q": {"capacity": 4, "rate": 1}, "b": {"capacity": 3, "rate": 0.5}},
+        "q == 4 or b == 3",
+        arrivals=[_fed(0.001), _fed(0.0001, to="b")],
+    ),
+    "big batch": _one(
+        {"q": {"capacity": 100, "rate": 2}}, "q >= 80", arrivals=[_fed(0.5), _fed(1e-5, batch=30)]
+    ),
+    "outage": _one(
+        {"q": {"capacity": 150, "rate": 4, "yields_to": ["down"]}, "down": {"capacity": 1, "rate": 0.2}},
+        "q == 150",
+        arrivals=[_fed(1), _fed(0.001, to="down")],
+    ),
+    "Erlang B": _one({"q": {"capacity": 400, "servers": 400, "rate": 1}}, "q == 400", arrivals=[_fed(290)]),
+}
+
+
+def behind_five(model: gpupsi.Model) -> gpupsi.Model:
+    """Too large to solve. Yet by Burke's theorem what leaves the five is Poisson, so the value is the
+    same."""
+    data, names = model.to_dict(), [f"u{k}" for k in range(5)]
+    rate = data["arrivals"][0]["rate"]
+    data["queues"] |= {name: {"rate": max(3 * rate, 1)} for name in names}
+    data["routes"] = [{"from": a, "to": b} for a, b in zip(names, [*names[1:], "q"], strict=True)]
+    data["arrivals"][0]["to"] = names[0]
+    return gpupsi.Model(**data)
+
+
+def _with(model: gpupsi.Model, event: str) -> gpupsi.Model:
+    data = model.to_dict()
+    data["measures"] = {"rare": event}
+    return gpupsi.Model(**data)
+
+
+OTHERS = {
+    "closed, with users": _with(gpupsi.load("central_server"), "cpu == 20 or fast >= 19"),
+    "closed cycle of 4": _with(cycle([1, 2.5, 1.5, 1.2], 30), "q1 >= 28"),
+    "two classes, sharing": _one(
+        {"q": {"discipline": "ps", "rate": {"a": 2, "b": 0.5}}},
+        "q.b >= 25",
+        classes=["a", "b"],
+        arrivals=[_fed(0.4, class_="a"), _fed(0.15, class_="b")],
+    ),
+    "unlimited, with rework": _with(gpupsi.load("open_feedback"), "test >= 45"),
+    "machine repair": _with(gpupsi.load("machine_repair"), "testing >= 10"),
+}
+
+
 def gth(rates: Array) -> Array:
     """Grassmann, Taksar and Heyman's elimination: it never subtracts, so tiny probabilities are right.
     The first state must be reachable from all."""
@@ -59,9 +115,3 @@ def gth(rates: Array) -> Array:
     for k in range(1, len(rates)):
         weights[k] = weights[:k] @ rates[:k, k]
     return weights / weights.sum()
-
-
-def exact_value(model: gpupsi.Model) -> float:
-    system, code = lower(model._network, phase_sets=False), one_measure(model, *model.measures)
-    states = all_states(system)
-    return float(intervals.values(code, states) @ gth(rates_between(system, states).toarray()))

@@ -33,6 +33,9 @@ def test_seeded_output_of_chains_and_stopping_rules():
 def test_names_arguments_attributes_flags_and_json_keys(tmp_path):
     old, new = dict(RELEASE["surface"]), record.surface(tmp_path)
     promised = old.pop("arguments")
+    for call, arguments in promised.items():  # one that had to be given may gain a default
+        for name in (name for name, (_, default) in arguments.items() if default is None):
+            new["arguments"][call][name][1] = None
     assert broken(promised, new["arguments"]) == []
     for call, arguments in promised.items():
         added = new["arguments"][call].keys() - arguments

@@ -3,8 +3,10 @@
 import importlib.util
 import itertools
 import json
+import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -20,6 +22,9 @@ from gpupsi._backends.signatures import signatures
 from gpupsi._cli.main import main
 from gpupsi._codegen.patterns import word_bits
 from gpupsi._events.lowering import lower
+from gpupsi._methods.draws.run import SampleRun
+from gpupsi._runs import cluster
+from gpupsi._runs.options import Options
 from tests.compatibility.record import MODELS
 from tests.helpers import (
     EVERYTHING,
@@ -146,6 +151,31 @@ def test_two_gpus_give_the_same_as_one(machine):
     )
     with pytest.raises(gpupsi.BackendError, match=r"Choose from \[0, 1\]"):
         gpupsi.sample(SMALL, 1, device=2)
+
+
+@pytest.mark.parametrize(("device", "touched"), [(None, {0}), (1, {1}), ([3, 2], {2, 3})])
+def test_only_the_cards_asked_for_are_touched(machine, device, touched):
+    machine.devices = 4
+    gpupsi.estimate(SMALL, 9000, seed=1, device=device)
+    gpupsi.sample(SMALL, 9, on_device=True, device=min(touched))
+    assert machine.contexts == touched
+
+
+def test_control_leaving_a_device_block_touches_card_0(machine):
+    machine.devices = 2
+    with sys.modules["cupy"].cuda.Device(1):
+        assert machine.contexts == {1}
+    assert machine.contexts == {0, 1}
+
+
+def test_a_workers_threads_spread_over_its_cards_and_streams(machine):
+    machine.devices, job = 2, pickle.dumps(SampleRun(SMALL, 99, Options(seed=1)).job)
+    for _ in range(4):
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(cluster.run_range, cluster._release(), "spread", [job], "cuda", 0, 99).result()
+    cluster.abandon("spread")
+    used = {(launch.device, launch.stream) for launch in advances(machine)}
+    assert sorted(device for device, _ in used) == [0, 0, 1, 1]
 
 
 def test_auto_takes_a_gpu_and_info_shows_it(machine, capsys):
@@ -310,6 +340,10 @@ def test_nvrtc_compiles_each_model_without_spills(number, name):
 @pytest.mark.parametrize(("bits", "architecture"), [*zip(itertools.cycle([8, 16, 32]), nvrtc.ARCHITECTURES)])
 def test_nvrtc_compiles_the_other_kernels_without_spills(bits, architecture):
     assert nvrtc.compile_for(batch_source(bits), architecture).spilled == 0
+
+
+def test_kernels_are_compiled_with_the_flags_that_cupy_adds():
+    assert {"-ftz=true", "--device-as-default-execution-space"} <= set(nvrtc.cupy_flags())
 
 
 def test_control_spills_are_seen():

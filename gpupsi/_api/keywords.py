@@ -56,6 +56,7 @@ class RareKeywords(Running, total=False):
     confidence: float
     level: str | Sequence[str] | None
     relative_error: float
+    seconds: float | None
     replicates: int | None
     particles: int | None
     steps: int | None

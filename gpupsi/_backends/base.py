@@ -2,8 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -67,13 +67,39 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A batch of replicates, each with `each` particles in each of its bins."""
+    """A batch of replicates. Each has its slots by stratum, and within that by bin."""
 
     replicates: int
-    bins: int
-    each: int
+    size: int
+    starts: Buffer  # of each stratum's each bin, and then `size`
+    factors: Buffer  # on each stratum's weights
+    table: Buffer | None  # the bin at each level; by default the level itself
     weights: Buffer
     scores: Buffer  # [weight or number of the particles on target, round, replicate]
+    scratch: dict[str, Buffer] = field(default_factory=dict)  # a backend's own, kept from round to round
+
+    @property
+    def bins(self) -> int:
+        return int((self.starts.size - 1) // self.factors.size)
+
+
+class Tilt(NamedTuple):
+    """Other probabilities for the events, as thresholds; and for each event what it does to a weight."""
+
+    cuts: Buffer  # with a spare entry at the end
+    ratios: Buffer
+    is_rare: Buffer
+    ranges: Buffer
+
+    @classmethod
+    def of(cls, backend: "Backend", cuts: Array, ratios: Array, is_rare: Array, usual: float) -> "Tilt":
+        """`ratios` counts for the rare events, and `usual` for all others."""
+        tops, rare = np.array([0, *(cuts >> np.uint64(48)), 2**16 - 1], np.int64), is_rare[: len(cuts) + 1]
+        ranges = np.stack([tops[:-1], np.diff(tops)], axis=1)[rare].astype(np.uint32)
+        every = np.append(np.where(rare, ratios[: len(rare)], usual), usual)
+        return cls(
+            *map(backend.upload, (np.append(cuts, np.uint64(0)), every, rare.astype(np.uint8), ranges))
+        )
 
 
 class Follower(Protocol):
@@ -97,6 +123,7 @@ class Backend(ABC):
     split_cost: int  # events on the fast loop that take as long as one event of the follower
     follower: Follower
     compiler: Any = None  # for the kernels that run on the host
+    open_another: Callable[[System], "Backend"]  # on the same processor
     split_granule: int = 1  # the granule while samples are split
     cached: int  # the most boxes that stay in the nearest cache over many short launches
 
@@ -187,3 +214,9 @@ class Backend(ABC):
     @abstractmethod
     def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
         """Score one round, set the new weights, and return each slot's parent. See batch/resample.h."""
+
+    @abstractmethod
+    def reweigh(
+        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
+    ) -> None:
+        """Carry the likelihood ratio of the listed slots' events. See batch/resample.h."""

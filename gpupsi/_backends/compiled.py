@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tuning
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tilt, Tuning
 from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
@@ -51,6 +51,7 @@ def model_tables(system: System, bits: int) -> dict[str, Any]:
 
 class Compiled(Backend):
     _model: dict[str, Any]  # the arguments of `advance` that do not change
+    has_threads = False  # a launch runs its items side by side
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning) -> None:
         super().__init__(system, stop)
@@ -159,18 +160,53 @@ class Compiled(Backend):
         self.launch("export_counts", boxes.shape[2], boxes=boxes, width=boxes.shape[2], **rows)
 
     def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
-        width = ensemble.weights.size
-        parents = self.empty((width,), np.uint32)
-        scratch = self.empty((3 * ensemble.replicates * ensemble.bins + 2 * width,), np.float64)
-        arrays = {"values": values, "parents": parents, "scratch": scratch}
-        timing = {
-            "seed": stream.seed,
-            "first": stream.first,
-            "turn": round_,
-            "rounds": ensemble.scores.shape[1],
-        }
-        self.launch("resample", ensemble.replicates, **vars(ensemble), **arrays, **timing)
-        return Slots(width, parents)
+        width, bins, table = ensemble.weights.size, ensemble.bins, ensemble.table
+        if not (own := ensemble.scratch):
+            own |= {"parents": self.empty((width,), np.uint32), "bin_of": self.empty((width,), np.int32)}
+            own["old_weights"] = self.empty((width,), np.float64)
+            own["scratch"] = self.empty((3 * ensemble.replicates * bins + width,), np.float64)
+        shared = {"values": values, "bins": bins, "weights": ensemble.weights}
+        shared |= {name: own[name] for name in ("bin_of", "old_weights")}
+        lookup = (
+            {"table": shared["bin_of"], "entries": 0}
+            if table is None
+            else {"table": table, "entries": table.size}
+        )
+        self.launch("find_bins", width, width=width, **shared, **lookup)
+        sharers = bins if self.has_threads else 1
+        self.launch(
+            "resample",
+            ensemble.replicates * sharers,
+            **shared,
+            **{
+                name: getattr(ensemble, name)
+                for name in ("replicates", "size", "starts", "factors", "scores")
+            },
+            sharers=sharers,
+            strata=ensemble.factors.size,
+            seed=stream.seed,
+            first=stream.first,
+            turn=round_,
+            rounds=ensemble.scores.shape[1],
+            parents=own["parents"],
+            scratch=own["scratch"],
+        )
+        return Slots(width, own["parents"])
+
+    def reweigh(
+        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
+    ) -> None:
+        span = {"seed": stream.seed, "first": stream.first, "begin": begin, "end": end}
+        listed = {"weights": weights, "slots": slots.listed, "count": slots.size}
+        self.launch(
+            "reweigh",
+            slots.size,
+            cut_count=tilt.cuts.size - 1,
+            range_count=tilt.ranges.shape[0],
+            **tilt._asdict(),
+            **span,
+            **listed,
+        )
 
 
 def _join(limbs: list[int]) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -26,11 +27,13 @@ _LAUNCH_SECONDS = 0.05  # a display watchdog ends launches after about 2 s
 _FIRST_LAUNCH_OPERATIONS = 2**15  # for each resident thread, before the speed is known
 _DEFAULT_SHARED_BYTES = 48 * 1024  # that a kernel may have without asking
 _BATCH_BLOCK = 128  # four warps, which launch whatever the registers
+_local = threading.local()
 _checked: set[tuple[Any, int, str]] = set()
 
 
 class Cuda(Compiled):
     name = "cuda"
+    has_threads = True
     split_cost = 64  # twice the CPU's, as splitting leaves the card idle
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int) -> None:
@@ -67,12 +70,17 @@ class Cuda(Compiled):
             _checked.add((self._cupy, device, self.layout.source))
 
     @contextlib.contextmanager
-    def _on_device(self) -> Iterator[None]:
-        """The current device belongs to the thread, so every call names its own."""
-        cuda = self._cupy.cuda
+    def _on_device(self) -> Iterator[Any]:
+        """The current device belongs to the thread, so every call names its own. The one before is not
+        restored: on a new thread that is card 0, which would get a context. Each thread has its own stream,
+        so that threads on one card do not wait for each other."""
+        cuda, streams = self._cupy.cuda, vars(_local).setdefault("streams", {})
         try:
-            with self._device:
-                yield
+            self._device.use()
+            if (key := (self._cupy, self._device.id)) not in streams:
+                streams[key] = cuda.Stream(non_blocking=True)
+            with streams[key] as stream:
+                yield stream
         except (
             cuda.runtime.CUDARuntimeError,
             cuda.driver.CUDADriverError,
@@ -130,11 +138,11 @@ class Cuda(Compiled):
             stretch = {"begin": begin, "end": until, "fresh": fresh}
             arguments = tuple(bind("advance", signatures(self.layout.source)["advance"], given | stretch))
             started = time.perf_counter()
-            with self._on_device():
+            with self._on_device() as queue:
                 self._advance(
                     (-(-slots.size // block),), (block,), arguments, shared_mem=self.layout.shared_bytes
                 )
-                self._device.synchronize()
+                queue.synchronize()
             if spans is None:  # with spans, most threads may have had nothing to do
                 could = (until - begin) * _LAUNCH_SECONDS / max(time.perf_counter() - started, 1e-6)
                 self._steps[order] = min(could, 4 * steps) if until < end else steps
@@ -144,5 +152,5 @@ class Cuda(Compiled):
 
     def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:
         super().export(boxes, counts, offset)
-        with self._on_device():
-            self._device.synchronize()
+        with self._on_device() as queue:
+            queue.synchronize()

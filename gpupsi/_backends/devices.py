@@ -4,6 +4,8 @@ import ctypes
 import importlib
 import importlib.util
 import sys
+from collections.abc import Container
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ _EXTRAS = (
     "install gpupsi's 'cuda13' extra, or 'cuda12' for a driver older than 580 or a card older than Turing"
 )
 _NO_DRIVER = "no NVIDIA driver was found (nvidia-smi should list the card)"
-_surveys: dict[ModuleType, "Survey"] = {}
+_probed: dict[tuple[ModuleType, int], "Gpu | str"] = {}  # or why it is not usable
 
 
 class Gpu(NamedTuple):
@@ -28,9 +30,12 @@ class Survey(NamedTuple):
     gpus: tuple[Gpu, ...] = ()
     missing: str = ""  # why there are none
     has_driver: bool = False
+    visible: int = 0
 
 
-def survey() -> Survey:
+def survey(wanted: Container[int] | None = None, most: int | None = None, first: int = 0) -> Survey:
+    """The usable cards among those wanted, up to `most`, trying them in turn from `first`. To touch a card
+    makes a context on it, which takes memory, so no other is touched."""
     # Importing CuPy takes longer than a small run, so look for the driver first.
     if "cupy" not in sys.modules:
         lacking = [] if _driver_loads() else [_NO_DRIVER]
@@ -44,9 +49,7 @@ def survey() -> Survey:
         return Survey(
             missing=f"CuPy cannot be imported: {_line(error)} ({_EXTRAS})", has_driver=_driver_loads()
         )
-    if cupy not in _surveys:
-        _surveys[cupy] = _ask(cupy)
-    return _surveys[cupy]
+    return _ask(cupy, wanted, most, first)
 
 
 def _driver_loads() -> bool:
@@ -61,7 +64,7 @@ def _line(error: Exception) -> str:
     return " ".join(str(error).split())[:300]
 
 
-def _ask(cupy: ModuleType) -> Survey:
+def _ask(cupy: ModuleType, wanted: Container[int] | None, most: int | None, first: int) -> Survey:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
@@ -71,15 +74,27 @@ def _ask(cupy: ModuleType) -> Survey:
             )
             return Survey(missing=too_old if _driver_loads() else _NO_DRIVER, has_driver=_driver_loads())
         count = 0
-    gpus, missing = [], "the driver shows no GPU (check CUDA_VISIBLE_DEVICES)"
-    for number in range(count):
-        try:
-            with cupy.cuda.Device(number) as device:
-                cupy.RawModule(
-                    code='extern "C" __global__ void probe() {}', options=NVRTC_OPTIONS
-                ).get_function("probe")
-                name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
-                gpus.append(Gpu(number, name, device.compute_capability, device.mem_info[1]))
-        except Exception as error:  # CuPy has no common base for a missing NVRTC, a busy card and an old one
-            missing = f"NVRTC cannot build or load a kernel on GPU {number}: {_line(error)} ({_EXTRAS})"
-    return Survey(tuple(gpus), "" if gpus else missing, count > 0)
+    gpus, missing = list[Gpu](), "the driver shows no GPU (check CUDA_VISIBLE_DEVICES)"
+    for number in ((first + k) % count for k in range(count)):
+        if len(gpus) == most or (wanted is not None and number not in wanted):
+            continue
+        if (cupy, number) not in _probed:
+            with ThreadPoolExecutor(1) as apart:  # the caller's thread keeps its own device
+                _probed[cupy, number] = apart.submit(_probe, cupy, number).result()
+        if isinstance(found := _probed[cupy, number], Gpu):
+            gpus.append(found)
+        else:
+            missing = found
+    return Survey(tuple(gpus), "" if gpus else missing, count > 0, count)
+
+
+def _probe(cupy: ModuleType, number: int) -> Gpu | str:
+    try:
+        (device := cupy.cuda.Device(number)).use()
+        cupy.RawModule(code='extern "C" __global__ void probe() {}', options=NVRTC_OPTIONS).get_function(
+            "probe"
+        )
+        name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
+        return Gpu(number, name, device.compute_capability, device.mem_info[1])
+    except Exception as error:  # CuPy has no common base for a missing NVRTC, a busy card and an old one
+        return f"NVRTC cannot build or load a kernel on GPU {number}: {_line(error)} ({_EXTRAS})"

@@ -30,6 +30,11 @@ class Processor(NamedTuple):
     compiler: Compiler | None = None
 
     def open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
+        backend = self._open(system, stop, tuning)
+        backend.open_another = lambda other: self.open(other, stop, tuning)
+        return backend
+
+    def _open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
         if self.backend == "cuda":
             return Cuda(system, stop, tuning, self.device)
         if self.compiler:
@@ -51,8 +56,9 @@ def cores() -> int:
 
 
 def choose_processors(
-    backend: str, threads: int | None, device: Device, cpu_only: bool = False
+    backend: str, threads: int | None, device: Device, cpu_only: bool = False, turn: int = 0
 ) -> list[Processor]:
+    """Callers that name no device get the cards in `turn`."""
     wants_gpu = backend == "cuda" or device is not None
     if wants_gpu and cpu_only:
         raise BackendError("this runs on the CPU only. Leave the backend on 'auto' and name no device.")
@@ -61,11 +67,21 @@ def choose_processors(
             f"a device is a GPU, which the {backend} backend does not use. Drop one of the two."
         )
     if backend in ("auto", "cuda") and not cpu_only:
-        found = survey()
-        if found.gpus:
-            return [
-                Processor("cuda", number) for number in _devices(device, [gpu.number for gpu in found.gpus])
-            ]
+        named = None if device is None or device == "all" else _listed(device)
+        found = survey(named, 1 if device is None else None, turn)
+        usable = [gpu.number for gpu in found.gpus]
+        if (
+            named is not None
+            and found.visible
+            and (not named or any(each not in range(found.visible) for each in named))
+        ):
+            raise BackendError(
+                f"{device!r} is not a usable GPU. Choose from {list(range(found.visible))}, or 'all'."
+            )
+        if usable and (unusable := [each for each in named or () if each not in usable]):
+            raise BackendError(f"{survey(unusable).missing}. Choose from {usable}.")
+        if usable:
+            return [Processor("cuda", int(number)) for number in dict.fromkeys(named or usable)]
         if wants_gpu:
             raise BackendError(
                 f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples."
@@ -109,10 +125,5 @@ def describe() -> dict[str, str]:
     }
 
 
-def _devices(device: Device, usable: list[int]) -> list[int]:
-    if device is None or device == "all":
-        return usable if device else usable[:1]
-    chosen: list[Any] = list(device) if isinstance(device, Iterable) else [device]
-    if not chosen or any(number not in usable for number in chosen):
-        raise BackendError(f"{device!r} is not a usable GPU. Choose from {usable}, or 'all'.")
-    return [int(number) for number in dict.fromkeys(chosen)]
+def _listed(device: Device) -> list[Any]:
+    return list(device) if isinstance(device, Iterable) else [device]

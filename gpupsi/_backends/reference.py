@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from gpupsi._backends import watch
-from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums
+from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums, Tilt
 from gpupsi._backends.interpreter import Interpreter
 from gpupsi._events import stream as streams
 from gpupsi._events.extent import LOOK_EVENTS
@@ -121,13 +121,14 @@ class Reference(Backend):
         counts[offset : offset + boxes.shape[2]] = boxes[0, : counts.shape[1]].T
 
     def resample(self, ensemble: Ensemble, values: Array, stream: Stream, round_: int) -> Slots:
-        bins, each, weights = ensemble.bins, ensemble.each, ensemble.weights
+        bins, size, weights = ensemble.bins, ensemble.size, ensemble.weights
         alive = np.flatnonzero(weights)
         target, level = values[0][:, alive]
-        replicate = alive // (bins * each)
+        replicate = alive // size
         for row, terms in enumerate([weights[alive] * target, target != 0]):
             ensemble.scores[row, round_] = np.bincount(replicate, terms, ensemble.replicates)
-        cell = replicate * bins + np.clip(np.nan_to_num(level), 0, bins - 1).astype(np.int64)
+        table = np.arange(bins) if ensemble.table is None else ensemble.table
+        cell = replicate * bins + table[np.clip(np.nan_to_num(level), 0, len(table) - 1).astype(np.int64)]
         order = np.argsort(cell, kind="stable")
         alive, cell = alive[order], cell[order]
         # Weights are added up one by one, in the kernel's order, so that the roundings agree.
@@ -136,14 +137,32 @@ class Reference(Backend):
         for members in np.split(np.argsort(rank, kind="stable"), np.cumsum(np.bincount(rank))[:-1]):
             before[members] = whole[cell[members]]
             whole[cell[members]] += weights[alive[members]]
-        index = np.uint64(stream.first) + (cell // bins * bins * each + cell % bins).astype(np.uint64)
-        offset = streams.random_words(streams.RESAMPLING, round_, index, stream.seed)[0] / 2**32
-        child = (before * (each / np.maximum(whole[cell], 1e-300)) + offset).astype(np.int64)
-        parents = np.arange(len(weights)) // (bins * each) * (bins * each)
-        np.maximum.at(parents, (cell * each + child)[child < each], alive[child < each])
-        parents = np.maximum.accumulate(parents.reshape(-1, each), axis=1).ravel()
-        weights[:] = np.repeat(whole / each, each)
-        return self.slots_of(parents)
+        base, counts = cell // bins * size, np.diff(ensemble.starts)
+        parents = np.arange(len(weights)) // size * size
+        for group in (stratum * bins + cell % bins for stratum in range(len(ensemble.factors))):
+            index = np.uint64(stream.first) + (base + group).astype(np.uint64)
+            offset = streams.random_words(streams.RESAMPLING, round_, index, stream.seed)[0] / 2**32
+            child = (before * (counts[group] / np.maximum(whole[cell], 1e-300)) + offset).astype(np.int64)
+            has_some = child < counts[group]
+            np.maximum.at(parents, (base + ensemble.starts[group] + child)[has_some], alive[has_some])
+        ends = (
+            np.repeat(np.arange(ensemble.replicates * len(counts)), np.tile(counts, ensemble.replicates))
+            << 32
+        )
+        shares = (
+            np.tile(whole.reshape(-1, bins), len(ensemble.factors))
+            / counts
+            * np.repeat(ensemble.factors, bins)
+        )
+        weights[:] = np.repeat(shares, counts, axis=1).ravel()
+        return self.slots_of(np.maximum.accumulate(parents + ends) - ends)
+
+    def reweigh(self, weights: Array, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt) -> None:
+        numbers = self.numbers_of(slots)
+        events = streams.events(tilt.cuts[:-1], stream, numbers, begin, end)
+        for row in events:
+            weights[numbers] *= tilt.ratios[row]
+        weights[numbers] *= tilt.is_rare[events].any(axis=0)
 
     def split(self, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
         size = max(1, _MOST_CELLS // len(self.system.components) // min(limit, self.system.size))

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Ensemble, Slots
+from gpupsi._backends.base import Backend, Ensemble, Slots, Tilt
 from gpupsi._backends.reference import Reference
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._events.stream import Stream
 from gpupsi._model.expression import Instruction, Op
 
-_REPLICATES, _BINS, _EACH = 20, 5, 3
-_WIDTH = _REPLICATES * _BINS * _EACH  # several blocks, the last one partial
+_REPLICATES, _SIZE = 20, 15
+_WIDTH = _REPLICATES * _SIZE  # several blocks, the last one partial
 _MOST_BINS = 2**16  # a larger histogram is left to the host
 _FIRST_QUEUE = (Instruction(Op.QUEUE, 0),)
 _MEASURES = [
@@ -51,7 +51,16 @@ def _runs(backend: Backend) -> list[Any]:
         backend.upload(1 / np.arange(1.0, _WIDTH + 1)),
         backend.zeros((2, 1, _REPLICATES), np.float64),
     )
-    parents = backend.resample(Ensemble(_REPLICATES, _BINS, _EACH, weights, scores), values, stream, 0)
+    tilt = np.array([2**61, 2**63 + 2**47], np.uint64), np.array([0.5, 0, 3]), np.array([True, False, True])
+    backend.reweigh(weights, some, stream, 6, 9, Tilt.of(backend, *tilt, usual=1.25))
+    strata = (
+        np.array([0, 2, 3, 6, 7, 9, 10, 11, 13, 14, 15]),
+        np.array([0.75, 1.0]),
+        np.array([3, 0, 4, 1], np.int32),
+    )
+    starts, factors, table = map(backend.upload, strata)
+    ensemble = Ensemble(_REPLICATES, _SIZE, starts, factors, table, weights, scores)
+    parents = backend.resample(ensemble, values, stream, 0)
     backend.copy(copies, every, boxes, backend.slots_of(np.arange(_WIDTH)[::-1]))
     counts = backend.zeros((_WIDTH + 1, len(backend.system.network.queues)), np.int32)
     backend.export(copies, counts, 1)

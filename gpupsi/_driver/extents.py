@@ -104,7 +104,7 @@ def uncut_if_classic(network: Network) -> Extent:
 def settling(network: Network, watched: list[int], extent: Extent | None = None) -> tuple[System, LongRun]:
     """On the host, whatever the backend of the job: all give the same run."""
     form = Form(network, extent or open_extent(network), plain=True, shares_clocks=True)
-    opened = Widening(form, choose_processors("auto", 1, None, cpu_only=True)[0], Stop(), Tuning())
+    opened = Widening.on(form, choose_processors("auto", 1, None, cpu_only=True)[0], Stop(), Tuning())
     while True:
         try:
             return opened.backend.system, long_run(opened.backend, watched)

@@ -13,6 +13,7 @@ from gpupsi._backends.watch import AlarmPassed
 from gpupsi._errors import CouplingError
 from gpupsi._events.extent import Extent
 from gpupsi._events.lowering import lower
+from gpupsi._events.relevance import pruned
 from gpupsi._events.sharing import with_shared_clocks
 from gpupsi._events.system import Alarm, Event, System
 from gpupsi._model.network import Network
@@ -30,6 +31,7 @@ class Form(NamedTuple):
     plain: bool = False
     shares_clocks: bool = False
     is_lazy: bool = False  # with an event that does nothing
+    only: tuple[int, ...] = ()  # the components that are wanted, if not all are
 
     @property
     def system(self) -> System:
@@ -56,6 +58,7 @@ class Form(NamedTuple):
 @lru_cache(maxsize=16)
 def _system(form: Form) -> System:
     system = lower(form.network, form.phase_sets, form.extent, form.plain)
+    system = pruned(system, form.only) if form.only else system
     system = with_shared_clocks(system) if form.shares_clocks else system
     void = Event("nothing", system.total_rate / _LAZINESS, ())
     return replace(system, events=(*system.events, void)) if form.is_lazy else system
@@ -64,9 +67,17 @@ def _system(form: Form) -> System:
 class Widening:
     """A backend that is opened again, wider, whenever some work passes an alarm."""
 
-    def __init__(self, form: Form, processor: Processor, stop: Stop, tuning: Tuning) -> None:
-        self.form, self._open = form, lambda system: processor.open(system, stop, tuning)
-        self.backend: Backend = self._open(form.system)
+    def __init__(self, form: Form, open_: Callable[[System], Backend]) -> None:
+        self.form, self._open, self.backend = form, open_, open_(form.system)
+
+    @classmethod
+    def on(cls, form: Form, processor: Processor, stop: Stop, tuning: Tuning) -> "Widening":
+        return cls(form, lambda system: processor.open(system, stop, tuning))
+
+    @classmethod
+    def beside(cls, backend: Backend, form: Form) -> "Widening":
+        """On the same thread or device."""
+        return cls(form, backend.open_another)
 
     def widen(self, form: Form) -> None:
         self.form, self.backend = form, self._open(form.system)

@@ -190,7 +190,7 @@ class Frame:
             busy = apply(Op.MIN, apply(Op.SUB, count(component), number(first - 1)), number(last - first + 1))
             pace = rate if first == last else apply(Op.MUL, rate, busy)
             return self.once(label, pace, all_of(self.at_least(component, first), guard))
-        if self.is_classic or last - first < _MOST_EACH:
+        if (self.is_classic and not self.plain) or last - first < _MOST_EACH:
             if last - first > _limits.EVENTS:
                 raise ModelError(f"{label}: {_limits.TOO_MANY_EVENTS}")
             return rate, [all_of(self.at_least(component, k), guard) for k in range(first, last + 1)]

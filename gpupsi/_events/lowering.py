@@ -124,6 +124,7 @@ class _Lowering:
             extent=frame.extent,
             initial=tuple(frame.initial),
             laws=() if frame.plain else (*frame.laws, *self.sums()),
+            sums=tuple(self.sums()),
             alarms=tuple(self.alarms()),
             suspects=tuple(frame.suspects.values()),
             reactions=self.reactions(),

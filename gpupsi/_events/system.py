@@ -138,6 +138,7 @@ class System:
     extent: Extent
     initial: tuple[int, ...]  # the state at the start, but for the first phases of `servers`
     laws: tuple[Law, ...] = ()  # that boxes are tightened with
+    sums: tuple[Law, ...] = ()  # each begins with a total, at weight -1, and goes on to its parts
     alarms: tuple[Alarm, ...] = ()
     suspects: tuple[Suspect, ...] = ()
     # Reactions take no time: after each event all are tried in order, and again while the component

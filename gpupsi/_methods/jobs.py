@@ -57,7 +57,7 @@ class SystemJob(Job[Part]):
 
     def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
         try:
-            opened = Widening(self.form, processor, stop, self.tuning)
+            opened = Widening.on(self.form, processor, stop, self.tuning)
             worker = opened.run(self.prepare)
         except MemoryError as error:
             raise out_of_memory(error) from None

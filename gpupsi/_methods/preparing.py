@@ -29,7 +29,7 @@ def preparing(options: Options, work: Callable[[Opener], Result]) -> Result:
 
         try:
             return interruptibly(
-                lambda _: work(lambda form: Widening(form, processor, stop, options.tuning)), stop, tick
+                lambda _: work(lambda form: Widening.on(form, processor, stop, options.tuning)), stop, tick
             )
         except MemoryError as error:
             raise out_of_memory(error) from None

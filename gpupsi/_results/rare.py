@@ -38,6 +38,8 @@ class RareEvent(Result):
     confidence : float
     notes : tuple of str
         What the estimate rests on that was only measured.
+    exact : float or None
+        The solver's value, where the model is small enough to be solved at once.
     """
 
     value: float
@@ -56,31 +58,41 @@ class RareEvent(Result):
     seed: int
     confidence: float
     notes: tuple[str, ...] = ()
+    exact: float | None = None
 
     @property
     def trusted(self) -> bool:
         """Whether the diagnostics found nothing wrong."""
         return not self.warnings
 
-    def _table(self) -> Table:
+    def _data(self) -> Table:
         title = f"{len(self.replicates):,} replicates, seed {self.seed}, {percent(self.confidence)} interval"
         settings = (
             f"Level {'; '.join(self.level)}. {self.particles} particles a bin, resampled every {self.steps} "
             f"events, for {self.rounds:,} rounds of which {self.ramp:,} are ramp."
         )
-        row = self.measure, self.value, self.low, self.high, self.trusted
-        return Table(
-            title,
-            ["measure", "value", "low", "high", "trusted"],
-            [row],
-            [settings, *self.notes, *self.warnings],
+        exact = (
+            [] if self.exact is None else [f"The model is small enough to solve: exactly {self.exact:.6g}."]
         )
+        row, notes = (
+            (self.measure, self.value, self.low, self.high, self.trusted),
+            [*exact, *self.notes, *self.warnings],
+        )
+        return Table(title, ["measure", "value", "low", "high", "trusted"], [row], [settings, *notes])
+
+    def _table(self) -> Table:
+        if self.trusted:
+            return self._data()
+        title = f"{len(self.replicates):,} replicates, seed {self.seed}: no answer"
+        row = self.measure, f"{self.value:.0e}, perhaps far too low", False
+        return self._data()._replace(title=title, columns=["measure", "seen", "trusted"], rows=[row])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
         names = ("measure", "value", "low", "high", "confidence", "trusted", "warnings", *_SETTINGS)
         data: dict[str, Any] = finite({name: getattr(self, name) for name in names})
         data |= {"notes": list(self.notes)} if self.notes else {}
+        data |= {"exact": self.exact}
         return data | {"replicates": self.replicates.tolist()} | provenance(self.model, self.seed)
 
     def plot(self) -> Any:

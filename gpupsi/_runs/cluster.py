@@ -1,5 +1,6 @@
 """The workers of a Dask cluster. Each task takes one of a worker's threads, and no more."""
 
+import itertools
 import pickle
 import threading
 import time
@@ -15,6 +16,7 @@ from gpupsi._runs.job import Done, Job, Pool, Worker
 _CONNECT_SECONDS = 10  # a scheduler that is up answers far sooner
 _local = threading.local()
 _jobs: dict[str, tuple[Job[Any], Stop]] = {}  # on a worker: the latest few, shared by its threads
+_turns = itertools.count()  # a worker's threads take its cards in turn, and keep them
 _jobs_lock = threading.Lock()
 
 
@@ -39,7 +41,9 @@ def run_range(
                 del _jobs[next(iter(_jobs))]
         job, stop = _jobs[token]
     if getattr(_local, "token", None) != token:
-        _local.worker = job.worker(choose_processors(backend, 1, None, job.cpu_only)[0], stop)
+        if not hasattr(_local, "turn"):
+            _local.turn = next(_turns)
+        _local.worker = job.worker(choose_processors(backend, 1, None, job.cpu_only, _local.turn)[0], stop)
         _local.token = token
     worker: Worker[Any] = _local.worker
     return worker.run(first, count)

@@ -67,7 +67,8 @@ class Runner(Generic[Part]):
         size = min(self._size, -(-total // slots), self._job.most)
         if slots > 1:
             size = min(size, max(left // (3 * slots), size // 16, min(8 * self._granule, size // 4)))
-        return min(max(-(-size // self._granule) * self._granule, 1), left, self._job.most)
+        granule = min(self._granule, -(-total // slots))  # or some workers would get nothing
+        return min(max(-(-size // granule) * granule, 1), left, self._job.most)
 
     def _learn(self, result: Done[Part]) -> None:
         count = sum(count for count, _ in result.parts)

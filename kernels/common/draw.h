@@ -1,24 +1,11 @@
 // From a uniform's top 16 bits to its event, one at a time. gpupsi/_codegen/guides.py makes the tables.
 #pragma once
 #include "common/coin.h"
+#include "common/uniform.h"
 #include "generated/sizes.h"
 
 constexpr u32 CROWDED = 0xFFFF;
 static_assert(EVENTS < CROWDED && GUIDE_BITS <= 16, "a cell of the guide holds an event and a threshold in 16 bits each");
-
-// The whole 64-bit uniform decides, when its top bits do not.
-RARE u32 refine(u32 top, i64 time, u64 index, u64 seed, const u64* cuts, i64 cut_count) {
-    const Words low = random_words(LOW_BITS, time, index, seed);
-    const u64 uniform = (u64)top << 48 | (u64)low.a << 16 | low.b >> 16;
-    u32 below = 0;
-    for (u32 rest = (u32)cut_count; rest;) {
-        const u32 half = rest / 2;
-        const bool passed = cuts[below + half] <= uniform;
-        below = passed ? below + half + 1 : below;
-        rest = passed ? rest - half - 1 : half;
-    }
-    return below;
-}
 
 struct Draw {
     const u32* guide;
@@ -33,13 +20,6 @@ INLINE u32 find_event(const Draw& draw, u32 top, i64 time, u64 index) {
     u32 event = first + (top > cut);
     if (UNLIKELY((top == cut) | (first == CROWDED))) event = refine(top, time, index, draw.seed, draw.cuts, draw.cut_count);
     return event;
-}
-
-// Takes the next 16 bits off a Philox output.
-INLINE u32 next_top(Words& x, u32 shift) {
-    const u32 top = (x.a + shift) & 0xFFFF;
-    x = {x.a >> 16 | x.b << 16, x.b >> 16 | x.c << 16, x.c >> 16 | x.d << 16, x.d >> 16};
-    return top;
 }
 
 // Calls each(event, coin) for one sample's events from `begin` up to `end`, which lie in one block of eight.

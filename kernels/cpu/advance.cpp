@@ -19,18 +19,19 @@ KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
 
     for (i64 base = 0; base < count; base += GROUP) {
         const int live = (int)least<i64>(count - base, GROUP);
-        const bool whole = !listed && live == GROUP;
         i64 slot[GROUP];
         // Spare lanes repeat the last sample, so that they hold valid states.
         for (int lane = 0; lane < GROUP; ++lane) slot[lane] = slot_of(slots, listed, base + least(lane, live - 1));
         for (int lane = 0; lane < GROUP; ++lane) indices.of[lane] = first + slot[lane];
         indices.spread();
+        bool whole = true;  // its slots lie side by side
+        for (int lane = 0; lane < GROUP; ++lane) whole &= slot[lane] == slot[0] + lane;
 
         for (int side = 0; side < 2; ++side)
             for (int c = 0; c < COMPONENTS; ++c) {
                 const Word* row = boxes + (side * COMPONENTS + c) * width;
                 if (fresh) loop.fill(side, c, side || PLAIN ? tops[c] : 0);
-                else if (whole) loop.read(side, c, row + base);
+                else if (whole) loop.read(side, c, row + slot[0]);
                 else for (int lane = 0; lane < GROUP; ++lane) loop.at(side, c, lane) = row[slot[lane]];
             }
 
@@ -58,7 +59,7 @@ KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
         for (int side = 0; side < 2; ++side)
             for (int c = 0; c < COMPONENTS; ++c) {
                 Word* row = boxes + (side * COMPONENTS + c) * width;
-                if (whole) loop.write(side | PLAIN, c, row + base);
+                if (whole) loop.write(side | PLAIN, c, row + slot[0]);
                 else for (int lane = 0; lane < live; ++lane) row[slot[lane]] = (Word)loop.at(side | PLAIN, c, lane);
             }
     }

@@ -34,6 +34,7 @@ struct Indices {
 
     void spread() {
         u32 halves[2][4][WORDS];
+        UNROLL(64)  // so that the places are constants
         for (int lane = 0; lane < GROUP; ++lane) {
             halves[0][vector_of(lane)][word_of(lane)] = (u32)of[lane];
             halves[1][vector_of(lane)][swapped(word_of(lane))] = (u32)(of[lane] >> 32);

@@ -45,6 +45,7 @@ class Machine:
     launches: list = field(default_factory=list)
     sources: list = field(default_factory=list)
     downloaded: int = 0
+    contexts: set = field(default_factory=set)  # the cards that were touched
 
 
 def install(monkeypatch, **hardware):
@@ -57,7 +58,8 @@ def build(machine):
     current = threading.local()
 
     def here():
-        return getattr(current, "stack", [0])[-1]
+        machine.contexts.add(device := getattr(current, "device", 0))
+        return device
 
     class OutOfMemoryError(MemoryError):
         pass
@@ -70,16 +72,37 @@ def build(machine):
             require(0 <= device < machine.devices, "no such device")
             self.id = device
 
+        def use(self):
+            """As cudaSetDevice does, this makes a context."""
+            current.device = self.id
+            here()
+
         def __enter__(self):
-            current.stack = [*getattr(current, "stack", [0]), self.id]
+            current.stack = [*getattr(current, "stack", []), getattr(current, "device", 0)]
+            self.use()
             return self
 
         def __exit__(self, *_):
-            current.stack.pop()
+            Device(current.stack.pop()).use()
 
         attributes = property(lambda self: dict(machine.attributes))
         mem_info = property(lambda self: (machine.memory - machine.used, machine.memory))
         compute_capability = "86"
+
+        def synchronize(self):
+            pass
+
+    class Stream:
+        def __init__(self, non_blocking):
+            self._device = here()
+
+        def __enter__(self):
+            require(self._device == here(), "a stream of another device")
+            current.stream = self
+            return self
+
+        def __exit__(self, *_):
+            current.stream = None
 
         def synchronize(self):
             pass
@@ -171,6 +194,7 @@ def build(machine):
                 "threads": threads,
                 "shared": shared_mem,
                 "device": here(),
+                "stream": getattr(current, "stream", None),
             }
             scalars = {
                 name: x.item() for name, x in zip(self._names, args, strict=True) if isinstance(x, np.generic)
@@ -190,6 +214,7 @@ def build(machine):
                 "options or headers",
             )
             machine.sources.append((code, options))
+            here()
             self._source = machine.tamper(code) if machine.tamper else code
 
         def get_function(self, name):
@@ -210,6 +235,7 @@ def build(machine):
         RawKernel=RawKernel,
         cuda=SimpleNamespace(
             Device=Device,
+            Stream=Stream,
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             driver=SimpleNamespace(CUDADriverError=type("CUDADriverError", (RuntimeError,), {})),
             compiler=SimpleNamespace(CompileException=type("CompileException", (Exception,), {})),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
 from gpupsi._driver.extents import assumptions, rests_on
@@ -25,6 +24,7 @@ from gpupsi._runs.checkpoint import Checkpoint
 from gpupsi._runs.options import Options
 from gpupsi._runs.provenance import provenance
 from gpupsi._runs.runner import Runner
+from gpupsi._runs.threads import interruptibly
 from gpupsi._types import PathLike
 
 _TASK_CELLS = 2**22  # of samples in one task: 16 MB
@@ -111,8 +111,9 @@ class SampleRun:
             raise GpupsiError("on_device is for a network on a GPU, with no cluster, checkpoint or bounds.")
         processor = choose_gpu(options.backend, options.device)
         try:
-            counts = processor.open(job.system, Stop(), options.tuning).empty(
-                (size, len(job.form.network.queues)), np.int32
+            shape = size, len(job.form.network.queues)
+            counts = interruptibly(
+                lambda stop: processor.open(job.system, stop, options.tuning).empty(shape, np.int32)
             )
         except MemoryError as error:
             raise GpupsiError(

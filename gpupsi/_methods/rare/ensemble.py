@@ -6,85 +6,27 @@ weight on the target is an unbiased estimate in every round.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Tilt
 from gpupsi._driver.sampler import Sampler
-from gpupsi._errors import ModelError
-from gpupsi._events.stream import Stream
+from gpupsi._driver.widening import Widening
+from gpupsi._events.stream import Stream, thresholds
 from gpupsi._methods.jobs import NetworkJob
-from gpupsi._methods.rare.start import Start, spread
-from gpupsi._model import intervals
-from gpupsi._model.algebra import apply, number
-from gpupsi._model.expression import Code, Op
+from gpupsi._methods.rare.design import Design
+from gpupsi._methods.rare.start import Start, as_plain, spread
+from gpupsi._model.expression import Code
 from gpupsi._model.model import Model
 from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
-_MOST_BINS = 1024  # each holds particles whether or not it helps
-_MOST_BINS_ACROSS = 16  # for each level after the first
-
-
-class Axis(NamedTuple):
-    """The bins of one level. Values beyond the ends fall in the end bins."""
-
-    low: float
-    width: float
-    bins: int
-
-
-def axes_of(levels: Sequence[Code], capacities: tuple[int, ...], typical: Array) -> list[Axis]:
-    """Bins are one unit wide, unless that would make too many. They begin where exact samples do."""
-    axes: list[Axis] = []
-    for place, level in reversed(list(enumerate(levels))):
-        least, most = intervals.extent(level, capacities)
-        if math.isnan(least):
-            raise ModelError(
-                "level: it may divide by zero, so it has no range to cut into bins. Guard the divisor."
-            )
-        low = math.floor(least if place else intervals.values(level, typical).min())
-        allowed = _MOST_BINS_ACROSS if place else _MOST_BINS // math.prod(axis.bins for axis in axes)
-        values = math.floor(most) - low + 1
-        width = -(-values // max(allowed, 2))
-        axes.append(Axis(low, width, -(-values // width)))
-    return axes[::-1]
-
-
-@dataclass(frozen=True)
-class Design:
-    levels: tuple[Code, ...]
-    axes: tuple[Axis, ...]
-    particles: int  # in each bin
-    steps: int  # events in each round
-    ramp: int  # rounds before the average begins
-    rounds: int  # in all
-
-    @property
-    def bins(self) -> int:
-        return math.prod(axis.bins for axis in self.axes)
-
-    @property
-    def size(self) -> int:
-        return self.bins * self.particles
-
-    def bin_code(self) -> Code:
-        """The bin's number, before rounding down. The kernel keeps it within range."""
-        code: Code = ()
-        for level, (low, width, bins) in zip(self.levels, self.axes, strict=True):
-            place = apply(Op.SUB, level, number(low)) if low else level
-            place = apply(Op.FLOORDIV, place, number(width)) if width > 1 or len(self.levels) > 1 else place
-            code = (
-                apply(Op.ADD, apply(Op.MUL, apply(Op.MAX, code, number(0)), number(bins)), place)
-                if code
-                else place
-            )
-        return code
+_GUIDED_STARTS = 64  # exact samples for a replicate. Its first round keeps only a few dozen anyway.
+_MOST_GRANULE = 20  # replicates. Small batches are mostly Python, and larger ones leave a second thread idle.
+_RARE_IN_ROUND = 1.0  # on average, under the tilt. With one step to a round, that step is rare.
+Draw = Callable[[Stream, int], Buffer]
 
 
 class StartJob(NetworkJob[Array]):
@@ -108,7 +50,7 @@ class StartJob(NetworkJob[Array]):
     def batch(self, sampler: Sampler, first: int, count: int) -> Array:
         return self.run(sampler.backend, lambda stream, n: sampler.couple(stream, n).boxes, first, count)
 
-    def run(self, backend: Backend, draw: Callable[[Stream, int], Buffer], first: int, count: int) -> Array:
+    def run(self, backend: Backend, draw: Draw, first: int, count: int) -> Array:
         boxes = backend.download(draw(Stream(self.seed, first), count))
         return boxes[0, : len(self.form.network.names)].astype(np.int64)
 
@@ -126,31 +68,79 @@ class EnsembleJob(StartJob):
         design: Design,
         offset: int,
     ) -> None:
-        self.distinct = min(start.distinct or design.size, design.size)
+        distinct = (
+            min(start.distinct, _GUIDED_STARTS)
+            if design.guide
+            else start.distinct
+            if start.is_shared
+            else design.size
+        )
+        self.size, self.distinct = design.size, min(distinct, design.size)
         super().__init__(model, seed, options, start, 16 * self.distinct)
         self.design, self.offset, self.scored = design, offset, [target, design.bin_code()]
         self.most = max(1, 2**22 // design.rounds)
 
     def adjust(self, worker: Worker[Array], backend: Backend) -> None:
-        design = self.design
-        worker.largest = worker.suggested = max(backend.cached // design.size, 1)
-        worker.granule = max(worker.largest // 4, 1)
+        worker.largest = worker.suggested = max(backend.cached // self.size, 1)
+        worker.granule = min(worker.largest, _MOST_GRANULE)
 
-    def run(self, backend: Backend, draw: Callable[[Stream, int], Buffer], first: int, count: int) -> Array:
-        design, width = self.design, count * self.design.size
-        boxes = draw(Stream(self.seed, self.offset + first * self.distinct), count * self.distinct)
-        if self.distinct < design.size:
-            boxes = spread(backend, boxes, count, self.distinct, design.size)
-        stream, every = Stream(self.seed, self.offset + first * design.size), Slots(width)
-        spare, values = backend.new_boxes(width), backend.empty((2, 2, width), np.float64)
-        weights = backend.upload(np.full(width, 1 / design.size))
-        scores = backend.empty((2, design.rounds, count), np.float64)
-        ensemble = Ensemble(count, design.bins, design.particles, weights, scores)
-        for round_ in range(design.rounds):
-            backend.advance(
-                boxes, every, stream, round_ * design.steps, (round_ + 1) * design.steps, fresh=False
+    def run(self, backend: Backend, draw: Draw, first: int, count: int) -> Array:
+        starts = draw(Stream(self.seed, self.offset + first * self.distinct), count * self.distinct)
+        if not self.design.guide:
+            return self._rounds(backend, starts, first, count)
+        states, source = backend.download(starts), backend.system
+        return Widening.beside(backend, self.start.forward).run(
+            lambda plain: self._rounds(
+                plain, plain.upload(as_plain(states, source, plain.system).astype(plain.word)), first, count
             )
+        )
+
+    def _rounds(self, backend: Backend, starts: Buffer, first: int, count: int) -> Array:
+        design, size, guide = self.design, self.size, self.design.guide
+        boxes, spare = spread(backend, starts, count, self.distinct, size), backend.new_boxes(count * size)
+        stream, every = Stream(self.seed, self.offset + first * size), Slots(count * size)
+        values, strata = backend.empty((2, 2, count * size), np.float64), _Strata(backend, design, count)
+        weights = backend.upload(np.tile(np.repeat(strata.factors / strata.sizes, strata.sizes), count))
+        scores, table = (
+            backend.empty((2, design.rounds, count), np.float64),
+            backend.upload(guide.table) if guide else None,
+        )
+        layout = backend.upload(np.append(0, design.counts.cumsum())), backend.upload(strata.factors)
+        ensemble = Ensemble(count, size, *layout, table, weights, scores)
+        for round_ in range(design.rounds):
+            strata.advance(boxes, weights, stream, round_ * design.steps, (round_ + 1) * design.steps)
             backend.evaluate(boxes, every, self.scored, values, listing=False)
             backend.copy(spare, every, boxes, backend.resample(ensemble, values, stream, round_))
             boxes, spare = spare, boxes
         return backend.download(scores)
+
+
+class _Strata:
+    """With rare events, a round is split in two. One stratum runs without them, and has the chance of that as
+    its factor. In the other they are likely, and a particle keeps its likelihood ratio if it met one. So the
+    total weight, which plain tilting would let drift, hardly varies."""
+
+    def __init__(self, backend: Backend, design: Design, replicates: int) -> None:
+        self.sizes, self.factors, self.tilt = design.counts.sum(axis=1), np.ones(1), None
+        self.parts = [(backend, Slots(replicates * design.size))]
+        if not design.guide or not design.guide.rare.any():
+            return
+        rates, is_rare = np.array([event.rate for event in backend.system.events]), design.guide.rare > 0
+        chances = rates / rates.sum()
+        usual, share = chances * ~is_rare / (chances @ ~is_rare), min(_RARE_IN_ROUND / design.steps, 1)
+        tilted = share * design.guide.rare + (1 - share) * usual
+        self.factors = np.array([(chances @ ~is_rare) ** design.steps, 1])
+        slots = np.split(np.arange(replicates * design.size).reshape(replicates, -1), self.sizes[:1], axis=1)
+        self.parts = [
+            (backend.with_rates(own.tolist()), backend.slots_of(numbers.ravel()))
+            for own, numbers in zip((usual, tilted), slots, strict=True)
+        ]
+        ratios = np.divide(chances, tilted, out=0 * chances, where=tilted > 0)
+        others = float(chances @ ~is_rare) / (1 - share) if share < 1 else 0.0
+        self.tilt = Tilt.of(backend, thresholds(tilted.tolist()), ratios, is_rare, others)
+
+    def advance(self, boxes: Buffer, weights: Buffer, stream: Stream, begin: int, end: int) -> None:
+        for backend, slots in self.parts:
+            backend.advance(boxes, slots, stream, begin, end, fresh=False)
+        if self.tilt:
+            backend.reweigh(weights, slots, stream, begin, end, self.tilt)

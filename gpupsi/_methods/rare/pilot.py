@@ -1,28 +1,25 @@
 """Chooses an ensemble's level, ramp and length from short runs on indices of their own."""
 
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._events.system import System
-from gpupsi._events.transition import firing
-from gpupsi._methods.rare.ensemble import Design, axes_of
-from gpupsi._methods.rare.start import Start
-from gpupsi._model import intervals
-from gpupsi._model.algebra import apply, number, queues_in
-from gpupsi._model.expression import Code, Op
+from gpupsi._methods.rare.design import Design
 from gpupsi._types import Array
 
-PILOT_REPLICATES = 12  # enough to rank designs, whose costs differ by multiples
-FEWEST_REPLICATES = 48  # for a mean that is nearly normal
+PILOT_REPLICATES = 16  # enough to rank designs, whose costs differ by multiples
+FEWEST_REPLICATES = 40  # for a mean that is nearly normal
 _PILOT_WORK = 2**26  # particles times rounds, for the longest run of one candidate
 _CHEAP_WORK = 2**29  # a main run that costs less than more trials would
-_DEFAULT_WORK = 2**30  # for the main run, unless the user sets its size
+_DEFAULT_WORK = 2**31  # for the main run, unless the user sets its size or its time
 _MOST_ROUNDS = 2**20  # each has an entry in the history
-_FEWEST_BINS = 12  # with fewer, a bin is too hard to cross
+_FEWEST_PARTICLES = 8
+_MARGIN = 2.0  # on the variance, which a pilot this small knows to about a third
+_PILOT_SHARE = 0.15  # of the time, after which no longer trial begins: it may take twice that again
 
 
 class Trial(NamedTuple):
@@ -30,102 +27,78 @@ class Trial(NamedTuple):
     value: float
     spread: float  # the relative variance of one replicate's average, times its number of rounds
     is_steady: bool  # the estimate had stopped rising, and the target was almost never deserted
+    pace: float  # particles times rounds, in a second
 
     @property
     def cost(self) -> float:
         return self.spread * self.design.size
 
 
-def designs_for(
-    start: Start, levels: Sequence[Code], typical: Array, particles: int | None, steps: int | None
-) -> list[Design]:
-    """Rounds long enough for the level to move about twice, and then once. In longer ones, few particles
-    hold on to a high level, and the top bins die out.
+class Clock:
+    """The time that a call has."""
 
-    Under heavy load a unit of level hardly changes the probability. Then bins as wide as half the level's
-    spread come first, with rounds long enough for a random walk to cross one.
-    """
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds, self.began = seconds or math.inf, time.monotonic()
 
-    def design(levels: Sequence[Code], length: float) -> Design:
-        axes = tuple(axes_of(levels, start.ranges, typical))
-        rounds, each = max(32, 4 * axes[0].bins), particles or (48 if len(axes) == 1 else 8)
-        return Design(tuple(levels), axes, each, min(int(length + 0.01), 2**20), rounds // 2, rounds)
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() - self.began > _PILOT_SHARE * self.seconds
 
-    if steps:
-        return [design(levels, steps)]
-    axis, pace = (
-        axes_of(levels, start.ranges, typical)[0],
-        _events_per_move(start.form.system, levels, typical),
-    )
-    once = int(axis.width * pace + 0.01)
-    if len(levels) > 1:
-        return [design(levels, 2 * once)]
-    width = int(min(intervals.values(levels[0], typical).std() / 2, axis.bins * axis.width / _FEWEST_BINS))
-    if width > axis.width:
-        return [design([apply(Op.DIV, levels[0], number(width))], width**2 * pace), design(levels, 2 * once)]
-    return [design(levels, 2 * once), design(levels, once)]
+    def affordable(self, pace: float) -> float:
+        """Work, in particles times rounds."""
+        return max(0.8 * (self.began + self.seconds - time.monotonic()), 0.1 * self.seconds) * pace
 
 
-def _events_per_move(system: System, levels: Sequence[Code], typical: Array) -> float:
-    watched = set().union(*map(queues_in, levels))
-    phases = {server.component: len(server.phases) for server in system.servers}
-    moving = 0.0
-    states = np.pad(typical, ((0, len(system.components) - len(typical)), (0, 0)))
-    for event in system.events:
-        rate, updates = event.rate, event.updates
-        if any(component in watched for component, _ in updates):
-            # The end of a service waits for one phase of several, so it is mostly void.
-            ends = isinstance(step := updates[0].cases[0].value, int) and step < 0
-            acts = float(firing(event, states).mean()) if event.coin() else 1
-            moving += acts * rate / next((phases[c] for c, _ in updates if ends and c in phases), 1)
-    return system.total_rate / (moving or system.total_rate)
-
-
-def _trial(design: Design, run: Callable[[Design], Array], work: int) -> Trial:
-    """Doubles the run until the second quarter scores about as much as the second half."""
+def _trial(design: Design, run: Callable[[Design], tuple[Array, float]], work: int, clock: Clock) -> Trial:
+    """Doubles the run until the second half of the ramp scores about as much as the rounds after it."""
+    while (excess := design.effort * PILOT_REPLICATES / work) > 1 and design.rounds > 64:
+        design = replace(design, ramp=design.ramp // 2, rounds=design.rounds // 2)
     while True:
-        weights = run(design)
-        early, late = weights[design.rounds // 4 : design.ramp], weights[design.ramp :]
-        value = float(late.mean())
-        is_level = bool(np.median(early.mean(axis=0)) > 0.5 * np.median(late.mean(axis=0)) > 0)
-        if is_level or 2 * design.rounds * design.size * PILOT_REPLICATES > work:
+        weights, seconds = run(design)
+        early, late = weights[design.ramp // 2 : design.ramp], weights[design.ramp :]
+        value, means = float(late.mean()), late.mean(axis=0)
+        if design.guide:  # its replicates are even enough for a finer test
+            rises = means - early.mean(axis=0)
+            is_level = value > 0 and rises.mean() < 0.1 * value + 2 * rises.std() / math.sqrt(len(rises))
+        else:
+            is_level = bool(np.median(early.mean(axis=0)) > 0.5 * np.median(means) > 0)
+        if is_level or 2 * excess > 1 or clock.is_late:
             break
-        design = replace(design, ramp=design.rounds, rounds=2 * design.rounds)
-    means = late.mean(axis=0) / (value or 1)
-    return Trial(
-        design,
-        value,
-        float(means.var(ddof=1)) * len(late) if value else math.inf,
-        is_level and (late > 0).mean() > 0.9,
-    )
+        design, excess = replace(design, ramp=2 * design.ramp, rounds=2 * design.rounds), 2 * excess
+    spread = float((means / value).var(ddof=1)) * len(late) if value else math.inf
+    is_steady = is_level and (late > 0).mean() > (0.5 if design.guide else 0.9)
+    return Trial(design, value, spread, is_steady, design.rounds * design.size * PILOT_REPLICATES / seconds)
 
 
 def choose(
-    designs: Sequence[Design], run: Callable[[Design], Array], relative_error: float, z: float
+    designs: Iterable[Design],
+    run: Callable[[Design], tuple[Array, float]],
+    aim: float,
+    clock: Clock,
+    is_free: bool,
 ) -> tuple[Design, int]:
-    """The design and the number of replicates. `run` gives the weights on target: [round, replicate]."""
+    """The design and the number of replicates, for a relative standard error. `run` gives the weights on
+    target, [round, replicate], and its seconds. If `is_free`, the number of particles may change."""
     trials: list[Trial] = []
     for design in designs:
         # The first is the likeliest to be best, so it gets longer to settle.
-        trials.append(_trial(design, run, _PILOT_WORK * (1 if trials else 4)))
-        if _work(trials[-1], relative_error, z) < _CHEAP_WORK and trials[-1].is_steady:
+        trials.append(_trial(design, run, _PILOT_WORK * (1 if trials else 2), clock))
+        if (_MARGIN * trials[-1].cost / aim**2 < _CHEAP_WORK and trials[-1].is_steady) or clock.is_late:
             break
     # A poor level misses the rare large weights: it looks steady, but too low.
-    floor = max(
-        trial.value / (1 + 3 * math.sqrt(trial.spread / trial.design.ramp / PILOT_REPLICATES))
-        for trial in trials
-    )
-    # A dozen replicates give only a rough cost, so the first design has to be clearly beaten.
+    floor = max(t.value / (1 + 3 * math.sqrt(t.spread / t.design.ramp / PILOT_REPLICATES)) for t in trials)
+    # So few replicates give only a rough cost, so the first design has to be clearly beaten.
     best = min(
         trials, key=lambda t: (t.value < 0.5 * floor, not t.is_steady, t.cost / (3 if t is trials[0] else 1))
     )
-    ramp, size = best.design.ramp, best.design.size
-    total = min(_work(best, relative_error, z), _DEFAULT_WORK if best.value else _PILOT_WORK) / size
+    design, ramp = best.design, best.design.ramp
+    work = _MARGIN * best.cost / aim**2 * (1 if design.guide else 1.5) if best.value else _PILOT_WORK
+    work = min(work, _DEFAULT_WORK if math.isinf(clock.seconds) else math.inf)
+    if is_free and design.guide and (share := work / (FEWEST_REPLICATES * ramp * design.size)) < 1:
+        design = replace(design, particles=max(int(design.particles * max(share, 0.4)), _FEWEST_PARTICLES))
+    affordable = clock.affordable(best.pace) / design.size
+    total = max(min(work / design.size, affordable - FEWEST_REPLICATES * ramp), 1)
     # Longer replicates waste less on their ramp, and their averages are nearer to normal.
-    length = int(min(max(total / FEWEST_REPLICATES, ramp), 64 * ramp, _MOST_ROUNDS))
-    return replace(best.design, rounds=ramp + length), max(FEWEST_REPLICATES, math.ceil(total / length))
-
-
-def _work(trial: Trial, relative_error: float, z: float) -> float:
-    """The margin is wide, as a dozen replicates tend to understate a variance."""
-    return 4.4 * trial.cost * (z / relative_error) ** 2
+    length = int(min(max(total / FEWEST_REPLICATES, ramp / 2, 1), 64 * ramp, _MOST_ROUNDS))
+    replicates = min(max(FEWEST_REPLICATES, total // length), affordable / (ramp + length))
+    return replace(design, rounds=ramp + length), max(math.ceil(replicates), 2)

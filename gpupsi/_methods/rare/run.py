@@ -1,8 +1,11 @@
 """Probabilities far below what counting hits can reach."""
 
 import contextlib
+import functools
 import math
 import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -10,22 +13,26 @@ import numpy as np
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._events.extent import ranges_of
-from gpupsi._methods.rare import levels, pilot
-from gpupsi._methods.rare.ensemble import Axis, Design, EnsembleJob, StartJob
+from gpupsi._methods.rare import candidates, levels, pilot
+from gpupsi._methods.rare.design import LEARNT, Axis, Design
+from gpupsi._methods.rare.ensemble import EnsembleJob, StartJob
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._methods.rare.start import Start, start_for
+from gpupsi._methods.solver.run import solve_network
 from gpupsi._model import algebra, intervals
 from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.measures import one_measure
 from gpupsi._model.model import Model
-from gpupsi._results.confidence import mean_of
+from gpupsi._results.confidence import Estimate, mean_of
 from gpupsi._results.rare import RareEvent, diagnose
 from gpupsi._runs.checkpoint import Checkpoint
 from gpupsi._runs.options import LAST_INDEX, Options
 from gpupsi._runs.runner import Runner
 from gpupsi._types import Array
 
+_DEFAULT_SECONDS = 55  # so that a command ends within a minute
+_QUICK_STATES = 6000  # that the solver takes in well under a second
 _TYPICAL_SAMPLES = 256  # enough for the median and the spread of a level
 
 
@@ -41,7 +48,7 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
     task = {"command": "rare", "measure": name, **asdict(settings), "confidence": options.confidence}
-    del task["replicates"]  # more can be added
+    del task["replicates"], task["seconds"]  # more can be added
     with contextlib.closing(
         Checkpoint(options, model, task, lambda each: (one_measure(each, name), _levels(each, settings)))
     ) as store:
@@ -49,7 +56,15 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
 
 
 def _levels(model: Model, settings: EnsembleSettings) -> tuple[Code, ...]:
-    return tuple(Field(text, "level", model._scope).code() for text in settings.level or ())
+    return _codes(model, settings.level or ())
+
+
+def _codes(model: Model, texts: Sequence[str]) -> tuple[Code, ...]:
+    return (
+        ()
+        if tuple(texts) == (LEARNT,)
+        else tuple(Field(text, "level", model._scope).code() for text in texts)
+    )
 
 
 def _run(
@@ -57,19 +72,27 @@ def _run(
 ) -> RareEvent:
     target, state, replicates = one_measure(model, name), store.state, settings.replicates
     least, most = intervals.extent(target, model._network.rooms)
+    clock = pilot.Clock(settings.seconds or (None if replicates else _DEFAULT_SECONDS))
     start = start_for(model._network, target, options)
+    learnt = functools.cache(
+        lambda: candidates.guided(start, target, options, settings.particles, settings.steps)
+    )
     if not state:
-        design, planned = _plan(model, start, target, settings, store.seed, options)
-        texts = [algebra.spelt(code, model._network.names) for code in design.levels]
-        state |= {
-            "design": vars(design) | {"levels": texts},
-            "planned": planned,
-            "done": [],
-            "history": [0.0] * design.rounds,
-        }
+        design, planned = _plan(
+            model, start, target, settings, replace(options, seed=store.seed), learnt, clock
+        )
+        texts = [algebra.spelt(code, model._network.names) for code in design.levels] or [LEARNT]
+        fields = {key: value for key, value in vars(design).items() if key != "guide"} | {"levels": texts}
+        state |= {"design": fields, "planned": planned, "done": [], "history": [0.0] * design.rounds}
     stored = state["design"]
-    codes = tuple(Field(text, "level", model._scope).code() for text in stored["levels"])
-    design = Design(**stored | {"levels": codes, "axes": tuple(Axis(*axis) for axis in stored["axes"])})
+    design = Design(
+        **stored
+        | {"levels": _codes(model, stored["levels"]), "axes": tuple(Axis(*a) for a in stored["axes"])}
+    )
+    if not design.levels:
+        design = replace(design, guide=_required(learnt()).guide)
+    if design.guide or start.warm_up:
+        store.mark_new()
     count, done, history = (
         replicates or max(state["planned"], len(state["done"])),
         state["done"],
@@ -116,7 +139,8 @@ def _run(
         model,
         store.seed,
         options.confidence,
-        (*model._notes, *start.notes),
+        (*model._notes, *start.notes, *_short(interval, settings)),
+        _exact(model, name),
     )
 
 
@@ -126,42 +150,69 @@ def _checked(scores: Array, name: str) -> Array:
     return scores
 
 
+def _short(interval: Estimate, settings: EnsembleSettings) -> list[str]:
+    error = (interval.high - interval.low) / 2 / abs(interval.value or math.inf)
+    note = f"The relative error is {error:.2g}, not {settings.relative_error:g}: allow more time."
+    return [note] * (not settings.replicates and error > 1.2 * settings.relative_error)
+
+
+def _exact(model: Model, name: str) -> float | None:
+    with contextlib.suppress(GpupsiError):
+        solution = solve_network(model, [name], False, _QUICK_STATES)
+        return None if solution.error else solution[name]
+    return None
+
+
+def _required(design: Design | None) -> Design:
+    if design is None:
+        raise GpupsiError(
+            "level: none can be learnt here, as the order of customers matters or the event names too many "
+            "queues. Leave level out, or give an expression."
+        )
+    return design
+
+
 def _plan(
     model: Model,
     start: Start,
     target: Code,
     settings: EnsembleSettings,
-    seed: int,
     options: Options,
+    learnt: Callable[[], Design | None],
+    clock: pilot.Clock,
 ) -> tuple[Design, int]:
-    with Runner(StartJob(model, seed, options, start, _TYPICAL_SAMPLES), options) as runner:
-        apart = range(LAST_INDEX - _TYPICAL_SAMPLES, LAST_INDEX)
-        typical = np.concatenate([part for _, part in runner.parts(apart, "pilot")], axis=1)
-    choices = levels.candidates(target, model._network, start.ranges, typical)
-    if settings.level:
-        choices = [_levels(model, settings)]
-    designs = [
-        d
-        for each in choices
-        for d in pilot.designs_for(start, each, typical, settings.particles, settings.steps)
-    ]
-    check_memory(designs[0].size * (100 + 16 * len(start.form.system.components)), "Use fewer particles.")
+    seed, given = options.seed or 0, _levels(model, settings)
 
-    def run(design: Design) -> Array:
+    def designs() -> Iterator[Design]:
+        if not given and (first := _required(learnt()) if settings.level else learnt()):
+            yield first
+        if settings.level and not given:
+            return
+        with Runner(StartJob(model, seed, options, start, _TYPICAL_SAMPLES), options) as runner:
+            apart = range(LAST_INDEX - _TYPICAL_SAMPLES, LAST_INDEX)
+            typical = np.concatenate([part for _, part in runner.parts(apart, "pilot")], axis=1)
+        for each in [given] if given else levels.candidates(target, model._network, start.ranges, typical):
+            yield from candidates.designs_for(start, each, typical, settings.particles, settings.steps)
+
+    def checked(design: Design) -> Design:
+        check_memory(design.size * (100 + 16 * len(start.form.system.components)), "Use fewer particles.")
+        return design
+
+    def run(design: Design) -> tuple[Array, float]:
         with Runner(EnsembleJob(model, seed, options, start, target, design, LAST_INDEX), options) as runner:
-            parts = runner.parts(range(pilot.PILOT_REPLICATES), "pilot")
-            return np.concatenate([np.nan_to_num(np.abs(scores[0])) for _, scores in parts], axis=1)
+            began, parts = time.monotonic(), runner.parts(range(pilot.PILOT_REPLICATES), "pilot")
+            weights = np.concatenate([np.nan_to_num(np.abs(scores[0])) for _, scores in parts], axis=1)
+            return weights, time.monotonic() - began
 
-    if len(choices) == 1 and settings.rounds and settings.replicates:
-        design, planned = designs[-1], settings.replicates
+    if settings.level and settings.rounds and settings.replicates:
+        design, planned = checked(list(designs())[-1]), settings.replicates
     else:
-        z = statistics.NormalDist().inv_cdf((1 + options.confidence) / 2)
-        design, planned = pilot.choose(designs, run, settings.relative_error, z)
+        aim = settings.relative_error / statistics.NormalDist().inv_cdf((1 + options.confidence) / 2)
+        design, planned = pilot.choose(map(checked, designs()), run, aim, clock, not settings.particles)
     if settings.rounds:
         ramp = settings.rounds // 2 if settings.ramp is None else settings.ramp
         planned = max(
-            planned * (design.rounds - design.ramp) // (settings.rounds - ramp),
-            pilot.FEWEST_REPLICATES,
+            planned * (design.rounds - design.ramp) // (settings.rounds - ramp), pilot.FEWEST_REPLICATES
         )
         return replace(design, ramp=ramp, rounds=settings.rounds), min(planned, 2**16)
     ramp = design.ramp if settings.ramp is None else settings.ramp

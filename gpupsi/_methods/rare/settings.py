@@ -20,6 +20,11 @@ class EnsembleSettings(Declared):
         "grid of bins. Unless steps is given, the pilot may divide one to widen its bins.",
     )
     relative_error: float = option(0.05, Within(0, 1), "The half-width to aim for, as a share of the value.")
+    seconds: float | None = option(
+        None,
+        Within(0, 1e9),
+        "Aim to finish in this time, even short of that error. By default 55, unless replicates is given.",
+    )
     replicates: int | None = option(
         None, Whole(2, 2**24), "Independent runs, whose spread gives the interval."
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Slots
+from gpupsi._backends.watch import check
 from gpupsi._driver import diagnosis
 from gpupsi._driver.extents import assumptions, settling
 from gpupsi._driver.faults import faults_of
@@ -12,9 +13,11 @@ from gpupsi._driver.trial import Verdict, verdict_on
 from gpupsi._driver.widening import Form
 from gpupsi._events.extent import goes_by_start
 from gpupsi._events.stream import Stream
+from gpupsi._events.system import System, phase_in
 from gpupsi._methods.jobs import sampling_form
 from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._methods.preparing import preparing
+from gpupsi._model.algebra import queues_in
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import UNLIMITED, Network
 from gpupsi._runs.options import Options
@@ -22,6 +25,7 @@ from gpupsi._types import Array
 
 _START_EVENTS = 2**21  # for the start of one replicate: less than its rounds take
 _DEAREST_SAMPLE = 2**25  # events
+_MOST_STARTS = 64
 _FURTHEST = 2**14  # customers that a cut is raised by
 
 
@@ -29,7 +33,9 @@ class Start(NamedTuple):
     """Particles may share a start: each is still stationary, and the rounds soon part them."""
 
     form: Form
-    distinct: int | None  # starts in a replicate; None for one for each particle
+    forward: Form  # for a guided ensemble: single states, and only what can affect the target
+    distinct: int  # the starts that a replicate can afford
+    is_shared: bool  # even without a guide. In a model that release 1.0.0 took, each particle has its own.
     warm_up: int = 0  # events of a plain run, where there are no exact samples
 
     @property
@@ -60,19 +66,27 @@ class Start(NamedTuple):
 def start_for(network: Network, target: Code, options: Options) -> Start:
     diagnosis.refuse(diagnosis.closed_population(network) or faults_of(network).several_classes)
     form = _reaching(sampling_form(network, options), target)
+    forward = Form(
+        network, form.extent, plain=True, shares_clocks=True, only=tuple(sorted(queues_in(target)))
+    )
     if options.split or options.max_horizon:
-        return Start(form, None)
-    verdict = Verdict(0)
+        return Start(form, forward, _MOST_STARTS, False)
+    verdict, is_old = Verdict(0), not goes_by_start(network)
     if not (form.system.lines and form.extent.unlimited):
         tried = form._replace(phase_sets=True)
         verdict = preparing(options, lambda open_: open_(tried).run(lambda each: verdict_on(each, None)))
-    if verdict.horizon and not goes_by_start(network):
-        return Start(form, None)
-    if verdict.horizon and verdict.cost <= _DEAREST_SAMPLE:
-        return Start(form, max(_START_EVENTS // verdict.cost, 1))
+    if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
+        return Start(form, forward, max(_START_EVENTS // verdict.cost, 1), not is_old)
     form = _reaching(pairs_form(network), target)
     _, run = settling(network, list(range(len(network.queues))), form.extent)
-    return Start(form, 64, run.events)
+    return Start(form, forward, min(max(_START_EVENTS // run.events, 1), _MOST_STARTS), True, run.events)
+
+
+def as_plain(boxes: Array, source: System, plain: System) -> Array:
+    """Boxes of one state each, with phases by their numbers. Only a system without lines has a guide."""
+    states = np.concatenate([boxes[1, : source.intervals], phase_in(boxes[1, source.intervals :])])
+    check(plain, states)
+    return np.stack([states, states])
 
 
 def _reaching(form: Form, target: Code) -> Form:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi import _limits
 from gpupsi._backends.base import Stop
 from gpupsi._checks import check_memory
 from gpupsi._driver.diagnosis import describe_classes
@@ -31,13 +32,13 @@ _LARGEST_ERROR = 1e-6  # of an iterative answer's probabilities, added up
 _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 
-def solve_network(model: Model, measures: Any, report: bool) -> Solution:
+def solve_network(model: Model, measures: Any, report: bool, most: int = _limits.SOLVER_STATES) -> Solution:
     codes = {} if report and measures is None else chosen_measures(model, measures)
     if not goes_by_start(model._network):
-        return _solution(model, spaces.whole_box(model._network), codes, report)[0]
+        return _solution(model, spaces.whole_box(model._network, most), codes, report)[0]
     # An unlimited queue is cut off. That is only right if what reaches the cut is nothing beside each
     # measure.
-    for space in spaces.from_start(model._network):
+    for space in spaces.from_start(model._network, most):
         solution, edge = _solution(model, space, codes, report)
         tops = *space.system.extent.tops, *space.system.network.rooms[len(model.queues) :]
         sizes = [

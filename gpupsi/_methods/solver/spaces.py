@@ -32,15 +32,15 @@ class Space(NamedTuple):
     edge: Array  # the states at a cut
 
 
-def whole_box(network: Network) -> Space:
+def whole_box(network: Network, most: int) -> Space:
     system = lower(network, phase_sets=False)
-    if system.size > _limits.SOLVER_STATES:
-        raise GpupsiError(_TOO_MANY.format(_limits.SOLVER_STATES))
+    if system.size > most:
+        raise GpupsiError(_TOO_MANY.format(most))
     states = all_states(system)
     return Space(system, states, rates_between(system, states), np.zeros(0, int))
 
 
-def from_start(network: Network) -> Iterator[Space]:
+def from_start(network: Network, most: int) -> Iterator[Space]:
     """With the unlimited queues cut off ever further out, while the states are few enough."""
     if reason := diagnosis.closed_population(network):
         raise ModelError(f"this model cannot be solved: {reason}")
@@ -58,7 +58,7 @@ def from_start(network: Network) -> Iterator[Space]:
             )
         )
         system = Form(network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True).system
-        most = _MOST_LINED if system.lines else _limits.SOLVER_STATES
+        most = min(most, _MOST_LINED) if system.lines else most
         if _fewest_states(network, bounds) > most or not (space := explore(system, most, bounds)).is_whole:
             if growth:
                 return

@@ -3,6 +3,8 @@ import os
 # Test processes share the cores, and a threaded BLAS crawls when it has to wait for one.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +15,14 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = tuple(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
+    for item in items:
+        if f"{item.path.name}::{item.name}".startswith(slow):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

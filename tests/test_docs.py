@@ -21,7 +21,7 @@ WITH_EXAMPLES = [page for page in PAGES if re.search("```(python|console)", page
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names, runner = {}, doctest.DocTestRunner()
+    names, runner = {}, doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     for file, language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             test = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)

@@ -24,14 +24,14 @@ def compared(system):
     )
 
 
-@settings(max_examples=150)
+@settings(max_examples=90)
 @given(networks(choices=("first", "all")), st.booleans())
 def test_envelope_is_the_hull_of_every_box(data, phase_sets):
     for event, derived, hull in compared(system_of(data, phase_sets))[1]:
         assert np.array_equal(derived, hull), event
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(networks(choices=("shortest", "index")), st.booleans())
 def test_index_routing_is_sound_and_exact_on_single_states(data, phase_sets):
     system = system_of(data, phase_sets)

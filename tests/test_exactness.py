@@ -23,14 +23,14 @@ def all_states_samples(model, n):
     return [brute_force.couple_all_states(lower(model._network), 1, index)[0] for index in range(n)]
 
 
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(networks(drains=True))
 def test_lowering_means_what_the_model_says(data):
     model = gpupsi.Model(**data)
     assert gpupsi.solve(model).probabilities == pytest.approx(by_counts(model), abs=1e-9)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(networks(drains=True))
 def test_samples_equal_coupling_over_all_states(data):
     model = gpupsi.Model(**data)

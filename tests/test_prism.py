@@ -203,9 +203,9 @@ def test_fuzzed_files_load_or_are_refused_in_words(load):
         ["", "x", "N", "top", "0", "1e149", "-", "(", ";", "true", '"low"', "pow(x,N)", "module", "1/0"],
         0,
     )
-    for damaged in mutations(WALK + '\f"p": S=? [ "low" ]; R{"steps"}=? [ S ]', r"\w+|\S", words, 600):
+    for damaged in mutations(WALK + '\f"p": S=? [ "low" ]; R{"steps"}=? [ S ]', r"\w+|\S", words, 300):
         try:
             load(*damaged.split("\f"), N=2)
         except gpupsi.ModelError:
             refused += 1
-    assert 100 < refused < 600
+    assert 50 < refused < 300

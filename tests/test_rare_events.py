@@ -5,9 +5,12 @@ import pytest
 from scipy import stats
 
 import gpupsi
-from experiments.rare_models import RARE
+from experiments.models import tandem
+from experiments.rare_models import KINDS, RARE, behind_five
+from gpupsi._events.lowering import lower
+from gpupsi._events.relevance import pruned
 from gpupsi._results.rare import diagnose
-from tests.helpers import ALARM, EXACT, covers, queue
+from tests.helpers import ALARM, EXACT, FAULTS, covers, queue
 from tests.oracle import Oracle
 
 
@@ -32,7 +35,7 @@ def test_intervals_cover(name):
     """One run's replicates are dealt into 8 runs of 12. experiments/rare_events.py counts whole runs."""
     exact = exactly(RARE[name])
     assert 1e-20 < exact < 1e-9 and gpupsi.solve(RARE[name])["rare"] == pytest.approx(exact, rel=1e-8, abs=0)
-    found = gpupsi.rare_event(RARE[name], seed=2, replicates=96, rounds=300, confidence=1 - ALARM)
+    found = gpupsi.rare_event(RARE[name], seed=2, replicates=96, relative_error=0.3, confidence=1 - ALARM)
     assert covers(found, exact) and found.high < 2 * found.low
     runs = found.replicates.reshape(8, 12)
     hits = np.abs(runs.mean(axis=1) - exact) <= stats.t.ppf(0.975, 11) * stats.sem(runs, axis=1)
@@ -64,7 +67,12 @@ def test_a_poor_level_is_diagnosed():
     found = gpupsi.rare_event(
         RARE["slow first server"], level="q2", particles=20, steps=4, rounds=400, replicates=60, seed=1
     )
-    assert not found.trusted and "Try a level" in repr(found) and found.to_dict()["trusted"] is False
+    assert "high" not in repr(found) and "no answer" in repr(found)
+    assert (
+        not found.trusted
+        and "Try a level" in " ".join(repr(found).split())
+        and found.to_dict()["trusted"] is False
+    )
 
 
 def test_an_unreached_target_is_diagnosed_and_not_zero_for_sure():
@@ -90,13 +98,49 @@ def test_the_reported_settings_repeat_the_run():
 
 def test_heavy_load_gets_wide_bins_whose_settings_repeat_the_run():
     model = RARE["heavy load, long buffer"]
-    found = gpupsi.rare_event(model, seed=1, relative_error=0.1)
+    found = gpupsi.rare_event(model, level="q0", seed=1, relative_error=0.1)
     assert "/" in found.level[0] and found.trusted
     assert abs(found.value - exactly(model)) < found.high - found.low
     settings = {name: getattr(found, name) for name in ("level", "particles", "steps", "ramp", "rounds")}
     assert np.array_equal(
         gpupsi.rare_event(model, seed=1, replicates=2, **settings).replicates, found.replicates[:2]
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "exact"), [("spares", 8.9974e-12), ("big_batch", 1.2023e-13), ("outage", 7.9787e-15)]
+)
+def test_rare_steps_are_made_to_happen(name, exact):
+    found = gpupsi.rare_event(
+        gpupsi.load(FAULTS / f"rare_{name}.toml"), relative_error=0.3, seed=1, confidence=1 - ALARM
+    )
+    assert found.trusted and covers(found, exact) and not covers(found, 1.5 * exact)
+    assert found.exact == pytest.approx(exact, rel=1e-4, abs=0) and found.value != found.exact
+
+
+def test_rare_steps_far_upstream_are_not_missed():
+    """The queue behind the five has a ninth of the probability."""
+    found = gpupsi.rare_event(behind_five(KINDS["spares"]), relative_error=0.08, seed=1, confidence=1 - ALARM)
+    assert found.exact is None and covers(found, 8.9974e-12) and not covers(found, 8e-12)
+
+
+def test_tilted_runs_are_the_same_on_every_backend(backend):
+    keywords = {"level": "<learnt>", "particles": 3, "rounds": 12, "replicates": 3, "seed": 1}
+    model = queue(3, arrivals=0.01)
+    mine, theirs = (
+        gpupsi.rare_event(model, "q == 3", backend=each, **keywords) for each in (backend, "numpy")
+    )
+    assert np.array_equal(mine.replicates, theirs.replicates) and mine.replicates.all()
+
+
+def test_no_event_is_spent_on_queues_that_cannot_reach_the_target():
+    system = lower(tandem(6, 5)._network)
+    assert len(pruned(system, [1]).events) == 3 and len(pruned(system, [5]).events) == 7
+
+
+def test_seconds_cut_a_run_short_and_the_result_says_so():
+    found = gpupsi.rare_event(queue(12, arrivals=0.3), "q == 12", relative_error=1e-5, seconds=0.5, seed=1)
+    assert "allow more time" in found.notes[-1]
 
 
 def test_an_impossible_event_is_refused():

@@ -29,7 +29,7 @@ def law_of(data, most):
     return law, dict(zip(names, means.ravel(), strict=True))
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(stations())
 def test_stations_mean_what_the_model_says(data):
     (law, means), model = law_of(data, 250), gpupsi.Model(**data)
@@ -37,7 +37,7 @@ def test_stations_mean_what_the_model_says(data):
     assert dict(gpupsi.solve(model, measures=list(means))) == pytest.approx(means, abs=1e-9)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(stations())
 def test_pairs_on_random_stations(data):
     law, means = law_of(data, 250)

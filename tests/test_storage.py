@@ -169,3 +169,21 @@ def test_checkpoints_of_format_1_resume(tmp_path):
     assert np.array_equal(
         resumed.replicates, gpupsi.rare_event(model, "q1 == 6", seed=1, **keywords).replicates
     )
+
+
+# Likewise those in format_2.
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_samples_of_format_2_open(suffix):
+    stored = gpupsi.read_samples(STORED.with_name("format_2") / f"samples.{suffix}")
+    drawn = gpupsi.sample(stored.model, 20, seed=1, start=5)
+    assert stored.model.classes == ("a", "b") and stored["q.b"].any()
+    assert np.array_equal(stored.counts, drawn.counts) and np.array_equal(stored["q.b"], drawn["q.b"])
+
+
+def test_checkpoints_of_format_2_resume(tmp_path):
+    shutil.copytree(STORED.with_name("format_2"), tmp_path, dirs_exist_ok=True)
+    model = gpupsi.read_samples(tmp_path / "samples.npz").model
+    resumed = gpupsi.sample(model, 30, checkpoint=tmp_path / "sample")
+    assert np.array_equal(resumed["q.b"], gpupsi.sample(model, 30, seed=1)["q.b"])
+    resumed = gpupsi.estimate(model, 100, checkpoint=tmp_path / "pairs")
+    assert dict(resumed) == dict(gpupsi.estimate(model, 100, method="pairs", seed=1))

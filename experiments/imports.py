@@ -19,25 +19,28 @@ _STORM = """
 import resource, sys, stormpy, time
 resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33))
 started = time.perf_counter()
-program = stormpy.parse_prism_program(sys.argv[1], True)
-asked = stormpy.parse_properties("R=? [LRA]", program)
-program, asked = stormpy.preprocess_symbolic_input(program, asked, sys.argv[2])
-model = stormpy.build_model(program.as_prism_program(), asked)
-value = stormpy.model_checking(model, asked[0], only_initial_states=True).at(model.initial_states[0])
+program = stormpy.parse_prism_program(sys.argv[1], prism_compatibility=True)
+asked = stormpy.parse_properties("R=? [LRA]", context=program)
+model = stormpy.build_model(program, asked)
+value = stormpy.model_checking(model, asked[0], only_initial_states=True)[model.initial_states[0]]
 print(time.perf_counter() - started, value)
 """
 _SIZES = {"kanban": ("t", [2, 4, 10]), "tandem": ("c", [31, 255])}
 
 
-def storm(file: Path, constants: str, limit: float = _STORM_SECONDS) -> str:
+def storm(file: Path, constant: str, size: int) -> str:
     if not importlib.util.find_spec("stormpy"):
         return "not installed"
-    try:
-        done = subprocess.run(
-            [sys.executable, "-c", _STORM, file, constants], capture_output=True, text=True, timeout=limit
+    with tempfile.TemporaryDirectory() as folder:
+        (filled := Path(folder, file.name)).write_text(
+            file.read_text().replace(f"int {constant};", f"int {constant} = {size};")
         )
-    except subprocess.TimeoutExpired:
-        return f"over {limit:g}"
+        try:
+            done = subprocess.run(
+                [sys.executable, "-c", _STORM, filled], capture_output=True, text=True, timeout=_STORM_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            return f"over {_STORM_SECONDS}"
     if done.returncode:
         return "out of 8 GB" if "alloc" in done.stderr or "Memory" in done.stderr else "failed"
     taken, value = map(float, done.stdout.split()[-2:])
@@ -82,7 +85,7 @@ def _beside_storm(report: Report) -> None:
         (
             f"{name}, {key} = {size:,}",
             _prism(name, key, size, report.size(peers.ERROR, 0.1)),
-            storm(FILES / f"{name}.sm", f"{key}={size}"),
+            storm(FILES / f"{name}.sm", key, size),
         )
         for name, (key, sizes) in report.size(_SIZES, {"tandem": ("c", [3])}).items()
         for size in sizes

@@ -26,6 +26,7 @@ from gpupsi._runs.options import Options
 
 _LENGTH = 12  # warm-ups; the warm-up and the second trajectory then add about a tenth to the work
 _MOST_LOOKS = 256  # each is a few calls from Python; at this spacing neighbouring looks are still alike
+_LINE_COST = 48  # events that it takes to move a long line in and out of a kernel
 _PATIENCE = 512  # warm-ups for a pair to meet; one that needs more shows that the pilot missed something
 
 
@@ -42,6 +43,7 @@ class Lengths(NamedTuple):
 def lengths_for(warm_up: int, form: Form, asked: Asked, period: int = 0) -> Lengths:
     """A look costs about an event for each operation of the measures and each count that is moved."""
     cost = 16 + sum(map(len, asked.codes(form.system))) + len(form.network.names)
+    cost += _LINE_COST * len(form.system.lines) * bool(form.extent.unlimited)
     stride = max(2 * cost, _LENGTH * warm_up // _MOST_LOOKS, 8)
     stride = stride // 64 * 64 or stride // 8 * 8  # whole chunks, or whole Philox blocks
     warm_up = -(-warm_up // stride) * stride

@@ -43,7 +43,7 @@ def storm(file: Path, constant: str, size: int) -> str:
             return f"over {_STORM_SECONDS}"
     if done.returncode:
         return "out of 8 GB" if "alloc" in done.stderr or "Memory" in done.stderr else "failed"
-    taken, value = map(float, done.stdout.split()[-2:])
+    taken, value = map(float, done.stdout.splitlines()[-1].split()[:2])
     return f"{cell(taken)} ({value:.6g})"
 
 

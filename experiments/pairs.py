@@ -1,18 +1,19 @@
 """How often the intervals of coupled pairs hold the exact value, and how their cost grows."""
 
-import tracemalloc
 from functools import partial
 
 import gpupsi
 from experiments.models import class_line, erlang, overloaded_batches, polling, tandem, unlimited
 from experiments.report import Report
 from experiments.timing import seconds
-from gpupsi._backends.base import Stop
+from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.processors import choose_processors
+from gpupsi._events.stream import Stream
 from gpupsi._methods.means.choice import choose
 from gpupsi._methods.means.pairs import Lengths, PairsJob
 from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.means.request import Request
+from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._runs.options import Options
 
 _PAIRS, _SHORT_PAIRS = 64, 4096
@@ -24,6 +25,14 @@ _MODELS = {
     "Erlang-32": (tandem(1, 20, 0.8, erlang(32)), "q0"),
 }
 
+_LINES = {
+    "closed: 2 classes of 5, 3 stations": class_line(2, 3, 5),
+    "20 classes of 5": class_line(20, 3, 5),
+    "30 stations": class_line(2, 30, 5),
+    "2 classes of 50": class_line(2, 3, 50),
+}
+_EVENTS = 50_000
+
 
 def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     """As tuned; then far too short, with and without the correction. The tuning is the same for every
@@ -34,7 +43,8 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     )
     _, tuned, form, _ = choose(model._network, asked, Request(n=1, method="pairs"), Options())
     assert tuned and form
-    step, shares = max(tuned.warm_up // 128 * 8, 8), []
+    # Pairs that need events of their own meet long after the mean has settled.
+    step, shares = 8 if tuned.period else max(tuned.warm_up // 128 * 8, 8), []
     short = Lengths(step, 4 * step, step, tuned.period, tuned.shares_clocks)
     for lengths, pairs, corrects in (
         (tuned, _PAIRS, True),
@@ -50,28 +60,21 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     return shares
 
 
-def _growth(report: Report) -> None:
+def growth(report: Report) -> None:
     rows = []
-    models = {"2 classes of 5, 3 stations": class_line(2, 3, 5), "20 classes of 1": class_line(20, 3, 1)}
-    models |= {"30 stations": class_line(2, 30, 5), "2 classes of 50": class_line(2, 3, 50)}
-    for name, model in list(models.items())[: report.size(4, 0)]:
-        work = partial(
-            gpupsi.estimate, model, measures="q0", method="pairs", seed=1, backend="cpu", threads=1
-        )
-        tuning = work(64).tuning or {}
-        tracemalloc.start()
-        events, taken = 256 * (tuning["warm_up"] + tuning["length"]), seconds(partial(work, 256))
+    for name, model in list(_LINES.items())[: report.size(len(_LINES), 0)]:
+        form = pairs_form(model._network)
+        backend = choose_processors("cpu", 1, None)[0].open(form.system, Stop(), Tuning())
+        boxes = backend.new_boxes(_PAIRS)
+        taken = seconds(partial(backend.advance, boxes, Slots(_PAIRS), Stream(1, 0), 0, _EVENTS, True))
         rows.append(
-            (name, tuning["warm_up"], taken, 1e9 * taken / events, tracemalloc.get_traced_memory()[1] / 1e6)
+            (name, len(form.system.events), 1e9 * taken / _PAIRS / _EVENTS, 2 * boxes.nbytes // _PAIRS)
         )
-        tracemalloc.stop()
-    report.table(
-        "stations", ["closed, in order of arrival", "warm-up", "256 pairs, s", "ns an event", "peak MB"], rows
-    )
+    report.table("stations", ["served in order", "kinds of event", "ns an event", "bytes a pair"], rows)
 
 
 def run(report: Report) -> None:
     names = report.size(list(_MODELS), list(_MODELS)[:1])
     rows = [(name, *_coverage(*_MODELS[name], report.size(300, 2))) for name in names]
     report.table("coverage", ["model", "as tuned, %", "short, corrected, %", "short, not corrected, %"], rows)
-    _growth(report)
+    growth(report)

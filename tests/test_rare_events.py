@@ -35,7 +35,7 @@ def test_intervals_cover(name):
     """One run's replicates are dealt into 8 runs of 12. experiments/rare_events.py counts whole runs."""
     exact = exactly(RARE[name])
     assert 1e-20 < exact < 1e-9 and gpupsi.solve(RARE[name])["rare"] == pytest.approx(exact, rel=1e-8, abs=0)
-    found = gpupsi.rare_event(RARE[name], seed=2, replicates=96, relative_error=0.3, confidence=1 - ALARM)
+    found = gpupsi.rare_event(RARE[name], seed=2, replicates=96, relative_error=0.15, confidence=1 - ALARM)
     assert covers(found, exact) and found.high < 2 * found.low
     runs = found.replicates.reshape(8, 12)
     hits = np.abs(runs.mean(axis=1) - exact) <= stats.t.ppf(0.975, 11) * stats.sem(runs, axis=1)

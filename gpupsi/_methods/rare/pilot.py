@@ -17,7 +17,7 @@ _PILOT_WORK = 2**26  # particles times rounds, for the longest run of one candid
 _CHEAP_WORK = 2**29  # a main run that costs less than more trials would
 _DEFAULT_WORK = 2**31  # for the main run, unless the user sets its size or its time
 _MOST_ROUNDS = 2**20  # each has an entry in the history
-_FEWEST_PARTICLES = 8
+_FEWEST_PARTICLES = 20  # in a bin; with fewer, a few replicates carry the estimate
 _MARGIN = 2.0  # on the variance, which a pilot this small knows to about a third
 _PILOT_SHARE = 0.15  # of the time, after which no longer trial begins: it may take twice that again
 
@@ -94,11 +94,11 @@ def choose(
     design, ramp = best.design, best.design.ramp
     work = _MARGIN * best.cost / aim**2 * (1 if design.guide else 1.5) if best.value else _PILOT_WORK
     work = min(work, _DEFAULT_WORK if math.isinf(clock.seconds) else math.inf)
-    if is_free and design.guide and (share := work / (FEWEST_REPLICATES * ramp * design.size)) < 1:
-        design = replace(design, particles=max(int(design.particles * max(share, 0.4)), _FEWEST_PARTICLES))
+    if is_free and design.guide and 4 * work < FEWEST_REPLICATES * ramp * design.size:
+        design = replace(design, particles=max(design.particles // 2, _FEWEST_PARTICLES))
     affordable = clock.affordable(best.pace) / design.size
     total = max(min(work / design.size, affordable - FEWEST_REPLICATES * ramp), 1)
     # Longer replicates waste less on their ramp, and their averages are nearer to normal.
-    length = int(min(max(total / FEWEST_REPLICATES, ramp / 2, 1), 64 * ramp, _MOST_ROUNDS))
+    length = int(min(max(total / FEWEST_REPLICATES, ramp, 1), 64 * ramp, _MOST_ROUNDS))
     replicates = min(max(FEWEST_REPLICATES, total // length), affordable / (ramp + length))
     return replace(design, rounds=ramp + length), max(math.ceil(replicates), 2)

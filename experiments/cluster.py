@@ -1,4 +1,4 @@
-"""What a local Dask cluster costs on a one-minute job, beside threads."""
+"""What a local Dask cluster costs beside threads."""
 
 import statistics
 from functools import partial
@@ -16,8 +16,8 @@ def run(report: Report) -> None:
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     rows = []
     with cluster, Client(cluster) as client:
-        # Over a minute the machine's speed drifts by more than the overhead, so short turns are timed too.
-        for length, rounds in report.size([(60, 1), (5, 10)], [(3, 1)]):
+        # Over a minute the machine's speed drifts by more than the overhead, so the turns are short.
+        for length, rounds in report.size([(3, 5)], [(3, 1)]):
             n = length * each_second
             ways = {"threads": partial(work, n, threads=2), "dask": partial(work, n, client=client)}
             times = turns(ways, rounds)

@@ -147,3 +147,9 @@ def test_a_slow_sample_is_an_error_and_not_dropped():
     with pytest.raises(gpupsi.CouplingError, match=f"sample {times.argmax()} has not coupled"):
         gpupsi.sample(queue(9), 1000, seed=1, max_horizon=times.max() - 1)
     assert gpupsi.sample(queue(9), 1000, seed=1, max_horizon=times.max()).finished.all()
+
+
+@pytest.mark.parametrize("call", [gpupsi.sample, gpupsi.estimate, gpupsi.coupling_times])
+def test_a_split_above_its_limit_is_refused_in_words(call):
+    with pytest.raises(gpupsi.GpupsiError, match="16,777,216"):
+        call(gpupsi.load("delta"), 1, split=2**24 + 1)

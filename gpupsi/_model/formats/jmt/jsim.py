@@ -118,7 +118,8 @@ class _Translation:
     def capacity(self, name: str) -> int | None:
         size = self.nodes[name].limit("size")
         can_fill = size is not None and (
-            stations.can_exceed(size, self.classes, self.visitors[name]) or self.what_if.is_used
+            stations.can_exceed(size, self.classes, self.visitors[name])
+            or self.what_if.asked.varied == "customers"
         )
         return size if can_fill else None
 

@@ -63,12 +63,11 @@ class Tally:
                 Fraction(sums.squares, UNIT * quantity.terms**2),
             )
             least, most = quantity.extent
-            # Corrections can take a mean of pairs out of the measure's range.
-            extent = (
-                (-math.inf, math.inf)
-                if self.late and not least <= total / self.groups <= most
-                else quantity.extent
-            )
+            # Corrections can take a pair's value out of the measure's range. The mean, or a spread too large
+            # for that range, then shows that an interval for bounded values would be too narrow.
+            mean = float(total / self.groups)
+            is_beyond = self.late and float(squares / self.groups) - mean**2 >= (mean - least) * (most - mean)
+            extent = (-math.inf, math.inf) if is_beyond else quantity.extent
             return mean_interval(self.groups, total, squares, extent, confidence)
 
         estimates = {}

@@ -80,6 +80,9 @@ def _forward(network: Network, asked: Asked) -> Choice:
 def _automatic(network: Network, asked: Asked, request: Request, options: Options, open_: Opener) -> Choice:
     diagnosis.refuse(diagnosis.closed_population(network))
     is_old = not goes_by_start(network)  # release 1.0.0 took it, so it keeps its samples at any cost
+    if several := faults_of(network).several_classes:
+        diagnosis.refuse(None if is_old else several)
+        return Choice("samples")  # whose measures may still settle, and whose error says why not
     # A box may hold states that the start never leads to. A measure may then settle often, but not always.
     codes = list(asked.of_state.values()) if is_old and not asked.needs_states else None
     form = sampling_form(network, options)._replace(phase_sets=True)
@@ -90,7 +93,6 @@ def _automatic(network: Network, asked: Asked, request: Request, options: Option
             with contextlib.suppress(CouplingError):
                 _compare(network, asked, verdict, options, open_)
         return Choice("samples")
-    diagnosis.refuse(faults_of(network).several_classes)
     try:
         found = _pairs(network, asked, request, options, open_)
     except CouplingError:

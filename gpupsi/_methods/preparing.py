@@ -1,12 +1,14 @@
 """Pilots that run before a job, on this machine, and whose findings are the same on every backend."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
+from gpupsi._driver.trial import Verdict, verdict_on
 from gpupsi._driver.widening import Form, Widening
+from gpupsi._model.expression import Code
 from gpupsi._runs.job import out_of_memory
 from gpupsi._runs.options import Options
 from gpupsi._runs.progress import Progress
@@ -33,3 +35,11 @@ def preparing(options: Options, work: Callable[[Opener], Result]) -> Result:
             )
         except MemoryError as error:
             raise out_of_memory(error) from None
+
+
+def tried(form: Form, codes: Sequence[Code] | None, open_: Opener) -> Verdict:
+    """Whether its samples couple. An unlimited line has neither envelopes nor a list of states to try."""
+    form = form._replace(phase_sets=True)
+    if form.system.lines and form.extent.unlimited:
+        return Verdict(0)
+    return open_(form).run(lambda backend: verdict_on(backend, codes))

@@ -11,7 +11,7 @@ from gpupsi._backends.base import Backend
 from gpupsi._driver import diagnosis
 from gpupsi._driver.extents import settling
 from gpupsi._driver.faults import faults_of
-from gpupsi._driver.trial import Verdict, verdict_on
+from gpupsi._driver.trial import Verdict
 from gpupsi._driver.widening import Form
 from gpupsi._errors import CouplingError, GpupsiError, notice
 from gpupsi._events.extent import goes_by_start
@@ -22,7 +22,7 @@ from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.pairs import pilot
 from gpupsi._methods.pairs.coupling import Pairs
-from gpupsi._methods.preparing import Opener, preparing
+from gpupsi._methods.preparing import Opener, preparing, tried
 from gpupsi._model import intervals
 from gpupsi._model.network import Network
 from gpupsi._runs.options import Options
@@ -85,9 +85,7 @@ def _automatic(network: Network, asked: Asked, request: Request, options: Option
         return Choice("samples")  # whose measures may still settle, and whose error says why not
     # A box may hold states that the start never leads to. A measure may then settle often, but not always.
     codes = list(asked.of_state.values()) if is_old and not asked.needs_states else None
-    form = sampling_form(network, options)._replace(phase_sets=True)
-    is_hopeless = bool(form.system.lines and form.extent.unlimited)
-    verdict = Verdict(0) if is_hopeless else open_(form).run(lambda backend: verdict_on(backend, codes))
+    verdict = tried(sampling_form(network, options), codes, open_)
     if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
         if verdict.cost >= _WORTH_A_NOTICE[0] and verdict.cost * (request.n or 10**4) >= _WORTH_A_NOTICE[1]:
             with contextlib.suppress(CouplingError):

@@ -9,14 +9,13 @@ from gpupsi._backends.watch import check
 from gpupsi._driver import diagnosis
 from gpupsi._driver.extents import assumptions, settling
 from gpupsi._driver.faults import faults_of
-from gpupsi._driver.trial import Verdict, verdict_on
 from gpupsi._driver.widening import Form
 from gpupsi._events.extent import goes_by_start
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System, phase_in
 from gpupsi._methods.jobs import sampling_form
 from gpupsi._methods.pairs.pilot import pairs_form
-from gpupsi._methods.preparing import preparing
+from gpupsi._methods.preparing import preparing, tried
 from gpupsi._model.algebra import queues_in
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import UNLIMITED, Network
@@ -71,10 +70,7 @@ def start_for(network: Network, target: Code, options: Options) -> Start:
     )
     if options.split or options.max_horizon:
         return Start(form, forward, _MOST_STARTS, False)
-    verdict, is_old = Verdict(0), not goes_by_start(network)
-    if not (form.system.lines and form.extent.unlimited):
-        tried = form._replace(phase_sets=True)
-        verdict = preparing(options, lambda open_: open_(tried).run(lambda each: verdict_on(each, None)))
+    verdict, is_old = preparing(options, lambda open_: tried(form, None, open_)), not goes_by_start(network)
     if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
         return Start(form, forward, max(_START_EVENTS // verdict.cost, 1), not is_old)
     form = _reaching(pairs_form(network), target)

@@ -42,6 +42,28 @@ WIDE = {
 }
 
 
+def coxian_tandem(queues: int) -> Model:
+    data, service = tandem(queues, 20).to_dict(), {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
+    return Model(**data | {"queues": {name: {"capacity": 20, "service": service} for name in data["queues"]}})
+
+
+def two_tiers(front: int, back: int) -> Model:
+    """The shortest of some servers, each of which feeds a line of its own."""
+    data = side_by_side(_speeds(front), 3, 0.6 * front, "shortest").to_dict()
+    lines = [[first, *(f"{first}_{k}" for k in range(back))] for first in data["queues"]]
+    data["queues"] |= {name: {"capacity": 10, "rate": 1} for line in lines for name in line[1:]}
+    data["routes"] = [{"from": a, "to": b} for line in lines for a, b in itertools.pairwise(line)]
+    return Model(**data)
+
+
+# Too many events for the lanes loop.
+LARGE = {
+    "300 in tandem": tandem(300, 20),
+    "100 Coxian in tandem": coxian_tandem(100),
+    "shortest of 32 lines of 10": two_tiers(32, 9),
+}
+
+
 def unlimited(load: float, queues: int = 1, **keys: Any) -> Model:
     """A tandem that turns nobody away."""
     tables = {f"q{k}": keys if "service" in keys else {"rate": 1, **keys} for k in range(queues)}

@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
@@ -41,7 +42,7 @@ class Stop:
 class Tuning:
     """Choices that never change a sample. Each is made automatically unless set."""
 
-    loop: str | None = None  # "lanes" or "table"; on a GPU, "global" keeps boxes out of shared memory
+    loop: str | None = None  # see cpu_loops.py and cuda_layout.py
     least_bits: int = 8
     batch: int | None = None
     first_horizon: int | None = None
@@ -167,6 +168,14 @@ class Backend(ABC):
         """Apply the events from time `begin` up to `end`, to the start box if `fresh`.
         Raises AlarmPassed.
         `spans`, an array [begin or end, item], narrows the time for each listed slot."""
+
+    def upper_only(self) -> "Backend | None":
+        """A twin that leaves the lower bounds at zero, if that is quicker."""
+        return None
+
+    @cached_property
+    def upper_twin(self) -> "Backend | None":
+        return self.upper_only()
 
     def with_rates(self, rates: Sequence[float]) -> Self:
         """A twin that draws the same events at other rates."""

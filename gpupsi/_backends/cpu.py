@@ -1,6 +1,6 @@
 """The `cpu` backend: vectorised C++, compiled for this model and this machine."""
 
-import statistics
+import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -10,20 +10,16 @@ import numpy as np
 
 from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source, stream_tables
-from gpupsi._backends.compiler import Compiler
+from gpupsi._backends.compiler import CompileError, Compiler
+from gpupsi._backends.cpu_loops import UPPER, choose_loop, generated
 from gpupsi._backends.follower import follower_for
 from gpupsi._backends.native import Library
-from gpupsi._codegen import guides, lanes
-from gpupsi._codegen.patterns import merged_envelopes
-from gpupsi._codegen.render import model_sizes
+from gpupsi._codegen import guides
 from gpupsi._codegen.sources import assemble, include
-from gpupsi._codegen.table import render_table
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
-_MOST_LANE_OPERATIONS = 5000  # compile time grows faster than the code
-_MOST_LANE_COMPONENTS = 2500  # the lanes loop keeps 640 bytes for each on the stack
 _BATCH_BYTES = 2**25  # of boxes; larger batches gain nothing, as their last rounds are full already
 _CACHED_BOXES = 2**15  # with their weights and values, about a second-level cache
 _building = threading.Lock()  # threads that start together compile once
@@ -34,42 +30,9 @@ class _Kernels(NamedTuple):
     data: Array
 
 
-@lru_cache(maxsize=8)
-def _lanes(system: System, compiler: Compiler, bits: int) -> lanes.Lanes:
-    blend_cost = (
-        None if bits > 8 or "__SSSE3__" not in compiler.macros else 1 if compiler.vector_bytes == 64 else 2
-    )
-    return lanes.render_lanes(system, 8 * compiler.vector_bytes // bits, blend_cost)
-
-
-def choose_loop(system: System, compiler: Compiler, bits: int) -> str:
-    """The loop with the shorter expected step. Rates play no part, so a sweep compiles once."""
-    if len(system.events) > lanes.MOST_EVENTS or len(system.components) > _MOST_LANE_COMPONENTS:
-        return "table"
-    patterns, operations = merged_envelopes(system), _lanes(system, compiler, bits).operations
-    costs = {program: (program.one_side() or program).cost for program in patterns.groups}
-    typical = (
-        statistics.mean(costs[step.program] for step in patterns.steps) + statistics.mean(costs.values())
-    ) / 2
-    # Fitted to the experiments' times for each event. Only their ratio matters.
-    on_lanes = operations * (0.4 if compiler.vector_bytes == 64 else 0.3) * bits / 8 / compiler.vector_bytes
-    is_small = bits == 8 and len(system.events) <= 128  # so kernels/cpu/table_by_fours.h may apply
-    on_table = 0.4 * typical + 4 if len(costs) > 1 else (0.3 if is_small else 0.4) * typical
-    return "lanes" if operations <= _MOST_LANE_OPERATIONS and on_lanes < on_table else "table"
-
-
 @lru_cache(maxsize=16)
 def _batch_kernels(compiler: Compiler, bits: int, stack: int) -> Library:
     return Library(compiler, batch_source(bits, stack))
-
-
-def generated(system: System, compiler: Compiler, bits: int, loop: str) -> tuple[dict[str, str], Array]:
-    """The generated headers of kernels/cpu/advance.cpp, and the data that they read."""
-    if loop == "lanes":
-        code, data, _ = _lanes(system, compiler, bits)
-    else:
-        code, data = render_table(merged_envelopes(system), "envelopes", paired_bits=max(bits, 16))
-    return {"sizes": model_sizes(system, bits), "loop": include(f"cpu/{loop}.h"), loop: code}, data
 
 
 @lru_cache(maxsize=8)
@@ -90,24 +53,31 @@ class Cpu(Compiled):
         super().__init__(system, stop, tuning)
         self.compiler = compiler
         with _building:
-            self.loop = tuning.loop or choose_loop(system, compiler, self.bits)
+            self.loop = choose_loop(system, compiler, self.bits, tuning.loop)
             self._kernels = _build(system, compiler, self.bits, self.loop)
         components = len(system.components)
-        self.granule = compiler.vector_bytes if self.loop == "lanes" else 16
+        self.granule = 16 if self.loop == "scalar" else compiler.vector_bytes
         fitting = min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))
         # Not a power of two, lest every row fall in the same cache set.
         self.largest = max(fitting // 64 * 64 - 64, 64)
         self.cached = min(self.largest, _CACHED_BOXES)
         self.follower = follower_for(system, stop, compiler, self.bits)
         self._model = self.model_arguments(self._kernels.data) | {
-            "byte_guide": guides.byte_guide(stream_tables(system)["cuts"][:-1], len(system.events)),
-            "scratch": np.zeros((compiler.vector_bytes, components + 1, 2), np.uint32),
+            "vector_guide": guides.vector_guide(stream_tables(system)["cuts"][:-1], len(system.events)),
+            "scratch": np.zeros((compiler.vector_bytes, components + 2, 2), np.uint32),
             "stop": stop.flag,
         }
 
     def set_thresholds(self, cuts: Array) -> None:
         super().set_thresholds(cuts)
-        self._model["byte_guide"] = guides.byte_guide(cuts, len(self.system.events))
+        self._model["vector_guide"] = guides.vector_guide(cuts, len(self.system.events))
+
+    def upper_only(self) -> "Cpu | None":
+        if self.loop != "lanes" or self.system.plain or self.system.laws or self.system.alarms:
+            return None  # the last two need the lower bounds
+        with contextlib.suppress(CompileError):  # which has had its notice
+            return Cpu(self.system, self.stop, Tuning(UPPER, self.bits), self.compiler)
+        return None
 
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
         _batch_kernels(self.compiler, self.bits, stack).call(kernel, **arguments)

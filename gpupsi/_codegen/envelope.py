@@ -19,7 +19,7 @@ def envelope(event: Event, components: Sequence[Component], data: Data) -> Step:
         if components[update.component].is_set:
             stores.append((HIGH, update.component, _phase_set(logic, update)))
         else:
-            low, high = _by_ends(logic, update) or _by_pieces(logic, update)
+            low, high = _by_ends(logic, update) or _by_fitting(logic, update) or _by_pieces(logic, update)
             stores += [(LOW, update.component, low), (HIGH, update.component, high)]
     return logic.builder.finish(stores)
 
@@ -105,6 +105,24 @@ def _by_ends(logic: Logic, update: Update) -> tuple[int, int] | None:
         return op("pick", moves, _image(logic, component, case, end), end)
 
     return moved(LOW), moved(HIGH)
+
+
+def _by_fitting(logic: Logic, update: Update) -> tuple[int, int] | None:
+    """The pieces' hull in short, for a batch that enters just when it fits."""
+    component, (case, *others) = update
+    top, op = logic.components[component].top, logic.op
+    if others or case.assigns or isinstance(case.value, tuple) or case.value < 0:
+        return None
+    if case.condition != AtLeast(component, refused := top - case.value + 1, False):
+        return None
+    low, high = logic.bound(LOW, component, {}), logic.bound(HIGH, component, {})
+    fits, least_refused = logic.may(case.condition, ON, {}), logic.threshold(component, refused)
+    raised = op("add", low, logic.builder.constant((component, "step"), case.value))
+    stays = op("and_ge", fits, high, least_refused)
+    return (
+        op("pick", stays, op("least", raised, least_refused), op("pick", fits, raised, low)),
+        op("pick", fits, _image(logic, component, case, high), high),
+    )
 
 
 def _otherwise(cases: Sequence[Case]) -> Condition:

@@ -32,6 +32,9 @@ class Patterns:
             groups.setdefault(step.program, []).append(event)
         return groups
 
+    def upper_only(self) -> "Patterns":
+        return replace(self, steps=tuple(step.upper_only() for step in self.steps))
+
 
 @lru_cache(maxsize=16)
 def word_bits(system: System) -> int:

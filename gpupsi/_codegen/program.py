@@ -39,6 +39,16 @@ class Program(NamedTuple):
             name in ("lookup", "rank", "edit") or name.startswith("formula") for name, _ in self.nodes
         )
 
+    @property
+    def starts(self) -> list[int]:
+        """The positions of the constants that say where a table, or a formula's numbers, begin."""
+        users = (
+            (name, operands)
+            for name, operands in self.nodes
+            if name == "lookup" or name.startswith("formula")
+        )
+        return [self.nodes[operands[name != "lookup"]][1][0] for name, operands in users]
+
     def one_side(self) -> "Program | None":
         """If each side's new bounds come from that side alone, in the same way, the program for one side."""
         if not self.is_pure:
@@ -64,6 +74,17 @@ class Program(NamedTuple):
             return None
         return Program(builder.nodes, tuple(upper))
 
+    def constants_of(self, node: int) -> set[int]:
+        """The positions of those that a node depends on."""
+        needed, found = {node}, set()
+        for number in range(node, -1, -1):
+            name, operands = self.nodes[number]
+            if number in needed and name == "constant":
+                found.add(operands[0])
+            elif number in needed and name != "load":
+                needed.update(operands)
+        return found
+
 
 class Step(NamedTuple):
     """One event: a program, with the components and constants that it is to use."""
@@ -71,6 +92,21 @@ class Step(NamedTuple):
     program: Program
     components: tuple[int, ...]
     constants: tuple[int, ...]
+
+    def upper_only(self) -> "Step":
+        """For boxes whose lower bounds are left at zero, where they still are bounds."""
+        builder, same = Builder(), list(range(len(_FIXED)))
+        for name, operands in self.program.nodes[len(_FIXED) :]:
+            if name == "load":
+                same.append(builder.load(HIGH, self.components[operands[1]]) if operands[0] == HIGH else ZERO)
+            elif name == "constant":
+                same.append(builder.constant(operands, self.constants[operands[0]]))
+            else:
+                same.append(builder.op(name, *(same[operand] for operand in operands)))
+        stores = self.program.stores
+        return builder.finish(
+            [(HIGH, self.components[c], same[node]) for side, c, node in stores if side == HIGH]
+        )
 
 
 class Builder:

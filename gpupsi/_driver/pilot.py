@@ -5,6 +5,7 @@ chance of being settled at every horizon.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gpupsi._backends.base import Backend
 from gpupsi._driver import diagnosis
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.faults import faults_of
+from gpupsi._driver.lag import best_lag
 from gpupsi._driver.schedule import Plan, grid
 from gpupsi._driver.settings import Settings
 from gpupsi._driver.splitting import states_to_follow
@@ -65,7 +67,8 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
         if not searched and not goes_by_start(system.network) and horizon >= _PATIENCE * backend.split_cost:
             diagnosis.refuse(diagnosis.several_classes(system))
             searched = True
-    return Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)
+    plan = Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)
+    return replace(plan, lag=best_lag(backend, codes, plan, _STREAM, batch.all.size, samples))
 
 
 def _try_splitting(

@@ -37,8 +37,13 @@ class Sampler:
         """Settle every sample. None is ever dropped: one that is too slow stays pending, or is an error."""
         batch = Batch(self.backend, stream, size, self.codes)
         stubborn = min(max(8 * self.plan.horizons[-1], _STUBBORN), self.limit)
-        for horizon in self.horizons(size):
-            if not self.plan.splits_first:
+        for turn, horizon in enumerate(self.horizons(size)):
+            # The lag outgrows the horizon. The last round has none, as its bounds may be the result.
+            lag = self.plan.lag * 3**turn * (horizon < self.limit)
+            if 0 < lag < horizon and (twin := self.backend.upper_twin):
+                twin.advance(batch.boxes, batch.pending, stream, -horizon, -lag, fresh=True)
+                batch.pending = batch.bound(batch.pending, -lag, 0, fresh=False)
+            elif not self.plan.splits_first:
                 batch.pending = batch.bound(batch.pending, -horizon, 0, fresh=True)
             if (
                 batch.pending.size

@@ -17,6 +17,7 @@ class Plan:
     horizons: tuple[int, ...]
     survival: tuple[float, ...]
     splits_first: bool = False  # the envelopes are not worth running alone
+    lag: int = 0  # in a first round, the lower bounds run for only this many events; 0 for all
 
     @property
     def mean(self) -> float:

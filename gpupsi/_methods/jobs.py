@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._backends.alias import AliasTables, alias_tables
 from gpupsi._backends.base import Backend, Stop
-from gpupsi._backends.chains import ChainCoupler, alias_tables
+from gpupsi._backends.chains import ChainCoupler
+from gpupsi._backends.compiler import Compiler
 from gpupsi._backends.processors import Processor
 from gpupsi._driver.chains import ChainSampler
 from gpupsi._driver.extents import extent_of, uncut_if_classic
@@ -135,6 +137,7 @@ class ChainJob(Job[Part]):
     """`rewards` is an array [measure, state]; with it, a sample stops once those have coupled."""
 
     cpu_only = True
+    _prepared: tuple[AliasTables, Array] | None = None
 
     def __init__(self, chain: Chain, seed: int, options: Options, rewards: Array | None) -> None:
         if options.settings.accept_unfinished:
@@ -147,22 +150,25 @@ class ChainJob(Job[Part]):
         )
         self._lock = _Lock()
 
-    @cached_property
-    def _prepared(self) -> tuple[Any, Array]:
+    def _prepare(self, compiler: Compiler | None) -> tuple[AliasTables, Array]:
         recurrent = self.chain._recurrent
         labels = np.arange(len(recurrent))
         if self.rewards is not None:
             labels = np.unique(self.rewards[:, recurrent], axis=1, return_inverse=True)[1].ravel()
-        return alias_tables(self.chain._moves()), labels
+        return alias_tables(self.chain._moves(), compiler), labels
 
     def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
         with self._lock.held:
-            sampler = ChainSampler(ChainCoupler(*self._prepared, processor.compiler, stop), self.max_horizon)
+            self._prepared = self._prepared or self._prepare(processor.compiler)
+            coupler = ChainCoupler(*self._prepared, processor.compiler, stop)
+        sampler = ChainSampler(coupler, self.max_horizon)
 
         def batch(first: int, count: int) -> Part:
             return self.reduce(self.chain._recurrent[sampler.couple(Stream(self.seed, first), count)])
 
-        return Worker(processor.backend, batch, 1, 2**16, max(1, 2**12 // self.chain.size))
+        return Worker(
+            processor.backend, batch, coupler.granule, 2**16, max(coupler.granule, 2**12 // self.chain.size)
+        )
 
     @abstractmethod
     def reduce(self, states: Array) -> Part: ...

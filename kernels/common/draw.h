@@ -5,7 +5,7 @@
 #include "generated/sizes.h"
 
 constexpr u32 CROWDED = 0xFFFF;
-static_assert(EVENTS < CROWDED && GUIDE_BITS <= 16, "a cell of the guide holds an event and a threshold in 16 bits each");
+static_assert(EVENTS < CROWDED && GUIDE_BITS <= 16, "an event and its distance from a threshold have 16 bits each");
 
 struct Draw {
     const u32* guide;
@@ -15,11 +15,13 @@ struct Draw {
     u32 shift;
 };
 
+// A cell of the guide plus the top bits has the event in its upper half, unless the result is in doubt.
+INLINE u32 guided(const u32* guide, u32 top) { return guide[top >> (16 - GUIDE_BITS)] + top; }
+INLINE bool is_in_doubt(u32 sum) { return ((u16)sum == 0) | (sum >= CROWDED << 16); }
+
 INLINE u32 find_event(const Draw& draw, u32 top, i64 time, u64 index) {
-    const u32 cell = draw.guide[top >> (16 - GUIDE_BITS)], first = cell & 0xFFFF, cut = cell >> 16;
-    u32 event = first + (top > cut);
-    if (UNLIKELY((top == cut) | (first == CROWDED))) event = refine(top, time, index, draw.seed, draw.cuts, draw.cut_count);
-    return event;
+    const u32 sum = guided(draw.guide, top);
+    return UNLIKELY(is_in_doubt(sum)) ? refine(top, time, index, draw.seed, draw.cuts, draw.cut_count) : sum >> 16;
 }
 
 // Calls each(event, coin) for one sample's events from `begin` up to `end`, which lie in one block of eight.

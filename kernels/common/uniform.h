@@ -21,8 +21,12 @@ INLINE u32 thresholds_passed(u64 uniform, const u64* cuts, i64 cut_count) {
     return below;
 }
 
+INLINE u64 whole_uniform(u32 top, i64 time, u64 index, u64 seed) {
+    const Words low = random_words(LOW_BITS, time, index, seed);
+    return (u64)top << 48 | (u64)low.a << 16 | low.b >> 16;
+}
+
 // The whole uniform decides, when its top bits do not.
 RARE u32 refine(u32 top, i64 time, u64 index, u64 seed, const u64* cuts, i64 cut_count) {
-    const Words low = random_words(LOW_BITS, time, index, seed);
-    return thresholds_passed((u64)top << 48 | (u64)low.a << 16 | low.b >> 16, cuts, cut_count);
+    return thresholds_passed(whole_uniform(top, time, index, seed), cuts, cut_count);
 }

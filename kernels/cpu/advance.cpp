@@ -10,8 +10,8 @@ static_assert(CHUNK == LOOK_EVENTS, "a chunk ends where boxes are looked at");
 KERNEL advance(Word* boxes, i64 width, const u32* slots, i64 listed, i64 count,
                u64 seed, u64 first, i64 shift, i64 begin, i64 end, const i64* spans, i64 spanned, i64 fresh,
                const Word* tops, const u64* cuts, i64 cut_count, const u32* guide, const u32* data, const Word* tables,
-               const double* numbers, const i64* watched, u32* alarm, const u8* byte_guide, void* scratch, const volatile int* stop) {
-    const VectorDraw draw({guide, cuts, cut_count, seed, (u32)shift}, byte_guide);
+               const double* numbers, const i64* watched, u32* alarm, const VectorGuide* vector_guide, void* scratch, const volatile int* stop) {
+    const VectorDraw draw({guide, cuts, cut_count, seed, (u32)shift}, *vector_guide);
     Loop loop(data, tables, numbers, scratch);
     Indices indices;
     alignas(VECTOR_BYTES) Event rows[CHUNK][GROUP] = {};

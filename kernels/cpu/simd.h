@@ -85,6 +85,42 @@ INLINE U64s multiply_low(U64s a, u32 factor) {
 #endif
 }
 
+// Keeps a loop of look-ups from becoming gather instructions, which are slower on most processors.
+template <class T> INLINE T scalar(T value) {
+    asm("" : "+r"(value));
+    return value;
+}
+
+#if X86_BYTES == 64
+typedef VectorOf<short>::Type Shorts;
+
+INLINE U16s multiply_high(U16s x, u16 factor) {
+#ifdef __clang__
+    return (U16s)__builtin_ia32_pmulhuw512((Shorts)x, (Shorts)(U16s{} + factor));
+#else
+    return (U16s)__builtin_ia32_pmulhuw512_mask((Shorts)x, (Shorts)(U16s{} + factor), Shorts{}, ~0u);
+#endif
+}
+
+// In a table of 64, by each index's low six bits.
+INLINE U16s look_up_words(U16s first, U16s second, U16s index) {
+#ifdef __clang__
+    return (U16s)__builtin_ia32_vpermi2varhi512((Shorts)first, (Shorts)index, (Shorts)second);
+#else
+    return __builtin_shuffle(first, second, index);
+#endif
+}
+
+// The lanes that have any of the bits.
+INLINE u32 share_bits(U16s x, u16 bits) {
+#ifdef __clang__
+    return __builtin_ia32_ucmpw512_mask((Shorts)(x & bits), Shorts{}, 4, ~0u);
+#else
+    return __builtin_ia32_ptestmw512((Shorts)x, (Shorts)(U16s{} + bits), ~0u);
+#endif
+}
+#endif
+
 #ifdef __SSSE3__
 constexpr bool CAN_SHUFFLE = true;
 #else
@@ -152,6 +188,10 @@ template <int ENTRIES> struct ByteTable {
 template <int BIT> INLINE U8s has_bit(U8s x) { return (U8s)((U16s)x << (7 - BIT)); }
 INLINE U8s is(U8s x, U8s value) { return (U8s)(x == value); }
 INLINE U8s blend(U8s mask, U8s yes, U8s no) { return (U8s)__builtin_ia32_pblendvb256((Chars)no, (Chars)yes, (Chars)mask); }
+#elif X86_BYTES == 64 && !defined(__clang__)  // GCC does not find the instruction that tests bits
+template <int BIT> INLINE u64 has_bit(U8s x) { return __builtin_ia32_ptestmb512((Chars)x, (Chars)(U8s{} + (u8)(1 << BIT)), ~0ull); }
+INLINE u64 is(U8s x, U8s value) { return __builtin_ia32_cmpb512_mask((Chars)x, (Chars)value, 0, ~0ull); }
+INLINE U8s blend(u64 mask, U8s yes, U8s no) { return (U8s)__builtin_ia32_blendmb_512_mask((Chars)no, (Chars)yes, mask); }
 #else
 template <int BIT> INLINE auto has_bit(U8s x) { return (x & (u8)(1 << BIT)) != 0; }
 INLINE auto is(U8s x, U8s value) { return x == value; }

@@ -25,6 +25,7 @@ EXPERIMENTS = (
     "averaging",
     "rare_events",
     "machine_code",
+    "host",
     "pictures",
     "papers.vincent_2005",
     "papers.busic_2010",

@@ -1,6 +1,7 @@
 """What the CUDA kernel's machine code says: registers, occupancy and instructions per event."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import gpupsi
@@ -9,41 +10,37 @@ from experiments.report import Report
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._codegen.patterns import word_bits
 from gpupsi._events.lowering import lower
+from gpupsi._events.system import System
+from gpupsi._methods.pairs.pilot import pairs_form
 
+MODELS = ("delta", "batch_tandem", "cox_tandem")
 _REGISTERS = 65536
 _EVENTS_PER_TURN = 8  # of the kernel's inner loop: one Philox call
 
 
 class Figures(NamedTuple):
+    home: str
     registers: int
     spilled: int
-    block: int
-    shared_bytes: int
     occupancy: float
     instructions: float
 
 
-def figures(model: gpupsi.Model, architecture: int) -> Figures:
-    system, limits = lower(model._network), ARCHITECTURES[architecture]
+def figures(system: System, architecture: int) -> Figures:
+    limits = ARCHITECTURES[architecture]
     layout = lay_out(system, word_bits(system), limits)
-    cubin, registers, spilled = compile_for(layout.source, architecture)
+    cubin, registers, spilled = compile_for(layout.source(), architecture)
     by_registers = _REGISTERS // (-(-registers // 8) * 8 * layout.block) * layout.block
     occupancy = min(layout.resident, by_registers) / limits["MaxThreadsPerMultiProcessor"]
-    return Figures(
-        registers,
-        spilled,
-        layout.block,
-        layout.shared_bytes,
-        occupancy,
-        instructions_per_event(disassemble(cubin)),
-    )
+    instructions = len(inner_loop(disassemble(cubin))) / _EVENTS_PER_TURN
+    return Figures(layout.home, registers, spilled, occupancy, instructions)
 
 
-def instructions_per_event(listing: str) -> float:
-    """Counts the inner loop, which is the shortest one with eight calls that refine an event.
+def inner_loop(listing: str) -> list[str]:
+    """The loop over blocks of events. Every pattern's code is in it, as a warp runs them all.
 
-    Every pattern's code is counted, as a warp runs them all. The few instructions that set up a call are
-    left out: a branch skips them unless the top bits straddle a threshold.
+    It is the one around the loop over doubtful events, which alone looks for a leading bit. That rare path
+    is left out: a branch skips it unless some event's top bits lie at a threshold.
     """
     code, labels = list[str](), {}
     for line in listing.splitlines():
@@ -56,25 +53,27 @@ def instructions_per_event(listing: str) -> float:
         for at, text in enumerate(code)
         if (target := re.search(r"`\((\.L_\w+)\)", text)) and "BSSY" not in text
     }
-    calls = [at for at, text in enumerate(code) if "CALL" in text and "refine" in text]
-    loops = [
-        range(to, at + 1)
-        for at, to in jumps.items()
-        if sum(to <= call <= at for call in calls) == _EVENTS_PER_TURN
-    ]
-    loop, skipped = min(loops, key=len), set[int]()
-    for call in calls:
-        branch = max(at for at in jumps if at < call)
-        if jumps[branch] > call:
-            skipped.update(range(branch + 1, jumps[branch]))
-    return sum(at not in skipped for at in loop) / _EVENTS_PER_TURN
+    bits = [at for at, text in enumerate(code) if re.search(r"\bFLO\b", text)]
+    loops = (range(to, at + 1) for at, to in jumps.items() if to < bits[0] and bits[-1] < at)
+    loop = min((each for each in loops if any("LDS" in text for text in code[each.start : bits[0]])), key=len)
+    branch = min(at for at in jumps if loop.start <= at < bits[0] and bits[-1] < jumps[at] < loop.stop)
+    return [code[at] for at in loop if not branch < at < jumps[branch]]
+
+
+def systems(names: list[str]) -> Iterator[tuple[str, str, System]]:
+    for name in names:
+        network = gpupsi.load(name)._network
+        yield name, "samples", lower(network)
+        yield name, "pairs", pairs_form(network).system
 
 
 def run(report: Report) -> None:
-    rows = []
-    for name in report.size(["delta", "batch_tandem", "cox_tandem"], ["delta"]):
-        for architecture in report.size(list(ARCHITECTURES), [80]):
-            found = figures(gpupsi.load(name), architecture)
-            rows.append((name, f"sm_{architecture}", *found[:4], 100 * found.occupancy, found.instructions))
-    columns = ["model", "target", "registers", "spilled", "block", "shared bytes", "occupancy, %"]
-    report.table("machine_code", [*columns, "instructions an event"], rows)
+    rows, targets = [], report.size(list(ARCHITECTURES), [80])
+    for name, method, system in systems(report.size(list(MODELS), ["delta"])):
+        found = [figures(system, architecture) for architecture in targets]
+        homes, registers, spilled, occupancy, instructions = zip(*found, strict=True)
+        rows.append(
+            (name, method, homes[0], max(registers), max(spilled), 100 * min(occupancy), *instructions)
+        )
+    columns = ["model", "method", "boxes in", "registers", "spilled", "occupancy, %"]
+    report.table("machine_code", [*columns, *(f"sm_{each}" for each in targets)], rows)

@@ -44,7 +44,8 @@ WIDE = {
 
 def coxian_tandem(queues: int) -> Model:
     data, service = tandem(queues, 20).to_dict(), {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
-    return Model(**data | {"queues": {name: {"capacity": 20, "service": service} for name in data["queues"]}})
+    data["queues"] = {name: {"capacity": 20, "service": service} for name in data["queues"]}
+    return Model(**data)
 
 
 def two_tiers(front: int, back: int) -> Model:

@@ -13,9 +13,10 @@ import numpy as np
 from scipy import stats
 
 import gpupsi
-from gpupsi._backends.base import Stop, Tuning
+from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._events.lowering import lower
+from gpupsi._events.stream import Stream
 from gpupsi._methods.draws.run import SampleRun
 from gpupsi._runs.options import Options
 
@@ -180,3 +181,20 @@ def mutations(text, pattern, replacements, count):
             begin, end = tokens[random.integers(len(tokens))].span()
             damaged = damaged[:begin] + replacements[random.integers(len(replacements))] + damaged[end:]
         yield damaged
+
+
+def counters(rates):
+    """Each event adds to a counter of its own."""
+    queues = {f"n{k}": {"capacity": 10**9} for k in range(len(rates))}
+    return lower(
+        gpupsi.Model(
+            queues, arrivals=[{"rate": rate, "to": name} for rate, name in zip(rates, queues, strict=True)]
+        )._network
+    )
+
+
+def counted(system, backend, width, begin, end, tuning=None):
+    place = choose_processors(backend, 1, None)[0].open(system, Stop(), tuning or Tuning())
+    boxes = place.new_boxes(width)
+    place.advance(boxes, Slots(width), Stream(11, 2**32 - 7), begin, end, fresh=True)
+    return place.download(boxes)[0].astype(np.int64)

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 import gpupsi
-from experiments.models import WIDE, tandem
+from experiments.models import WIDE, coxian_tandem, tandem
 from gpupsi._backends.base import Slots
+from gpupsi._backends.cpu_loops import generated
 from gpupsi._backends.self_check import agrees_with_reference
+from gpupsi._driver import lag, pilot
+from gpupsi._driver.settings import Settings
 from gpupsi._events.stream import Stream
 from gpupsi._model.formats.registry import examples
 from tests.helpers import EVERYTHING, SMALL, START, draw, opened, queue, reference, rows
@@ -35,8 +38,8 @@ def test_samples_are_the_references(backend, choices):
 
 
 @pytest.mark.parametrize("bits", [8, 16, 32])
-@pytest.mark.parametrize("loop", ["lanes", "table"])
-def test_both_loops_at_every_width(loop, bits):
+@pytest.mark.parametrize("loop", ["lanes", "mixed", "scalar"])
+def test_each_loop_at_every_width(loop, bits):
     assert np.array_equal(
         rows(draw(EVERYTHING, 333, start=START, loop=loop, least_bits=bits)), reference(EVERYTHING)
     )
@@ -67,12 +70,39 @@ def test_every_example_steps_as_the_reference_does(backend, name):
 
 @pytest.mark.parametrize("name", ["delta", "rare_overflow", "batch_tandem", "two_queues", "call_centre"])
 def test_examples_on_the_table_loop(name):
-    assert agrees_with_reference(opened(gpupsi.load(name), "cpu", loop="table"))
+    assert agrees_with_reference(opened(gpupsi.load(name), "cpu", loop="scalar"))
 
 
 @pytest.mark.parametrize("name", WIDE)
 def test_wide_events(backend, name):
     assert np.array_equal(rows(draw(WIDE[name], 70, start=START, backend=backend)), reference(WIDE[name], 70))
+
+
+@pytest.mark.parametrize("bits", [8, 32])
+def test_many_events_of_several_patterns_run_on_roles(bits):
+    data = coxian_tandem(70).to_dict()
+    for k, table in enumerate(data["queues"].values()):
+        table["capacity"] = 1 + k % 3
+    data["arrivals"].append({"rate": 9, "to": [f"q{k}" for k in range(5, 10)], "choose": "shortest"})
+    place = opened(gpupsi.Model(**data), "cpu", loop="mixed", least_bits=bits)
+    assert "ROLES = 0" not in generated(place.system, place.compiler, bits, "mixed")[0]["mixed"]
+    assert agrees_with_reference(place)
+
+
+@pytest.mark.parametrize("name", ["everything", "batch_tandem"])
+def test_lower_bounds_that_start_late_change_no_sample(monkeypatch, name):
+    model, asked = EVERYTHING if name == "everything" else gpupsi.load(name), []
+    expected = rows(draw(model, 333))
+    monkeypatch.setattr(pilot, "best_lag", lambda backend, *_: asked.append(backend.upper_twin) or 24)
+    assert np.array_equal(rows(draw(model, 333)), expected) and asked[0].loop == "upper"
+
+
+def test_the_lower_bounds_start_late_only_where_queues_drain(monkeypatch):
+    monkeypatch.setattr(lag, "_WORTH_COMPILING", 0)
+    light, heavy = (
+        pilot.learn(opened(tandem(3, 100, load), "cpu"), None, Settings(), 2**15) for load in (0.5, 2.0)
+    )
+    assert 0 < light.lag < light.mean / 3 and heavy.lag == 0
 
 
 def test_wide_events_take_the_lanes_loop():
@@ -94,7 +124,7 @@ def test_a_random_graph_by_queue():
 
 def test_many_events_take_the_table_loop(backend):
     place = opened(tandem(300, 2), backend)
-    assert agrees_with_reference(place) and getattr(place, "loop", "table") == "table"
+    assert agrees_with_reference(place) and getattr(place, "loop", "scalar") == "scalar"
 
 
 @pytest.mark.parametrize(("capacity", "bits"), [(254, 8), (255, 16), (65534, 16), (65535, 32)])
@@ -108,10 +138,11 @@ def test_word_width_follows_the_capacity_and_nothing_overflows(backend, capacity
     assert place.bits == bits and agrees_with_reference(place)
 
 
-def test_spans_narrow_each_samples_time(backend):
+@pytest.mark.parametrize("loop", ["scalar", "mixed"])
+def test_spans_narrow_each_samples_time(backend, loop):
     spans = np.sort(np.random.default_rng(0).integers(-300, 100, (2, 90)), axis=0)
     results = []
-    for place in (opened(SMALL, name, loop="table") for name in (backend, "numpy")):
+    for place in (opened(SMALL, name, loop=loop) for name in (backend, "numpy")):
         boxes = place.new_boxes(90)
         place.advance(boxes, Slots(90), Stream(3, 5), -250, 90, True, spans)
         results.append(place.download(boxes))

@@ -10,7 +10,7 @@ import pytest
 
 import gpupsi
 from gpupsi import _errors
-from gpupsi._backends import compiler, processors
+from gpupsi._backends import compiler, kernel_cache, processors
 from gpupsi._backends.self_check import agrees_with_reference
 from tests.helpers import (
     ALARM,
@@ -46,7 +46,7 @@ def test_other_compilers_and_instruction_sets(monkeypatch, chosen):
     found = compiler.find_compiler()
     assert shlex.join(found.command).startswith(chosen)
     assert "x86-64" not in chosen or "__AVX2__" not in found.macros
-    for choices in {"loop": "lanes", "split": 10**4}, {"loop": "table", "least_bits": 16}:
+    for choices in {"loop": "lanes", "split": 10**4}, {"loop": "mixed", "least_bits": 16}:
         assert np.array_equal(rows(draw(EVERYTHING, 333, start=START, **choices)), reference(EVERYTHING))
     for loop in "lanes", "table":
         assert agrees_with_reference(opened(gpupsi.load("delta"), "cpu", loop=loop))
@@ -118,6 +118,22 @@ def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
         compiler._library.cache_clear()
         assert each.library(source).seven() == 7
     assert len(builds) == 2
+
+
+def test_the_cache_is_bounded_and_keeps_what_is_used_and_what_is_not_ours(tmp_path, monkeypatch):
+    def build(number):
+        compiler._library.cache_clear()
+        assert compiler.find_compiler().library(f'extern "C" int f() {{ return {number}; }}').f() == number
+        return max(tmp_path.glob("*/*.so"), key=lambda path: path.stat().st_mtime_ns)
+
+    monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
+    (foreign := tmp_path / "mine" / "own.so").parent.mkdir()
+    foreign.write_bytes(bytes(10**5))
+    first, second = build(1), build(2)
+    monkeypatch.setattr(kernel_cache, "_MOST_BYTES", 2.5 * first.stat().st_size)
+    assert build(1) == first
+    third = build(3)
+    assert set(tmp_path.glob("*/*.so")) == {foreign, first, third} and not second.parent.exists()
 
 
 def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):

@@ -4,25 +4,34 @@ import importlib.util
 import itertools
 import json
 import pickle
+import re
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 
 import gpupsi
 from experiments import machine_code, nvrtc
-from experiments.models import WIDE, tandem
-from gpupsi._backends import cuda as cuda_backend
+from experiments.models import WIDE, cycle, in_pairs, tandem
+from gpupsi._backends import compiled, cuda_queue
+from gpupsi._backends.base import Slots, Tuning
 from gpupsi._backends.compiled import batch_source
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._backends.devices import NVRTC_OPTIONS
+from gpupsi._backends.follower import CpuFollower
+from gpupsi._backends.reference import exact_sums
 from gpupsi._backends.signatures import signatures
+from gpupsi._cli import benchmark
 from gpupsi._cli.main import main
 from gpupsi._codegen.patterns import word_bits
 from gpupsi._events.lowering import lower
+from gpupsi._events.stream import Stream
 from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._runs import cluster
 from gpupsi._runs.options import Options
 from tests.compatibility.record import MODELS
@@ -30,6 +39,8 @@ from tests.helpers import (
     EVERYTHING,
     SMALL,
     START,
+    counted,
+    counters,
     draw,
     environment,
     opened,
@@ -53,21 +64,47 @@ def test_global_memory_path(cuda, bits):
     )
 
 
+@pytest.mark.parametrize(
+    ("model", "home", "bits"),
+    [
+        (tandem(6, 254, 1.5), "registers", 8),
+        (tandem(3, 3, 1.5), "registers", 16),
+        (gpupsi.load("cox_tandem"), "registers", 8),
+        (in_pairs(2, 3, 2.0), "registers", 8),
+        (cycle([1, 2, 3], 4), "registers", 8),
+        (tandem(3, 127, 1.5), "shared", 8),
+        (tandem(3, 128, 1.5), "shared", 8),
+        (queue(5, servers=3, arrivals=4), "shared", 8),
+    ],
+)
+def test_packed_boxes_step_as_the_reference_does(cuda, model, home, bits):
+    """A backend checks itself as it opens."""
+    assert opened(model, cuda, loop=home, least_bits=bits).layout.home == home
+
+
+@pytest.mark.parametrize("home", ["registers", "shared"])
+@pytest.mark.parametrize("rates", [[1, 2, 3], [1, 3e-6, 0, 3e-6, 1]], ids=["ties", "crowded"])
+def test_whole_blocks_draw_the_references_events(cuda, rates, home):
+    system = counters(rates)
+    found, expected = (counted(system, each, 70, -3003, 3001, Tuning(home)) for each in (cuda, "numpy"))
+    assert np.array_equal(found, expected)
+
+
 def test_layout_follows_the_models_size(machine):
-    small, large, huge = (opened(tandem(size, 1), "cuda").layout for size in (3, 330, 800))
-    assert small.shared_boxes and small.shared_bytes < 48 * 1024
-    assert large.shared_boxes and large.block < small.block
-    assert not huge.shared_boxes
+    system = {size: lower(tandem(size, 1)._network) for size in (3, 20, 600, 1600)}
+    tiny, small, large, huge = (lay_out(each, 8, machine.attributes) for each in system.values())
+    assert [each.home for each in (tiny, small, large, huge)] == ["registers", "shared", "shared", "global"]
+    assert small.shared_bytes < 48 * 1024 and large.block < small.block
 
 
 def test_over_48_kb_of_shared_memory(machine):
     machine.attributes |= {"MaxSharedMemoryPerMultiprocessor": 233472, "MaxSharedMemoryPerBlockOptin": 232448}
-    assert opened(tandem(150, 1), "cuda").layout.shared_bytes > 48 * 1024
+    assert opened(tandem(300, 1), "cuda").layout.shared_bytes > 48 * 1024
 
 
 def test_long_horizons_run_in_segments(cuda, monkeypatch):
-    monkeypatch.setattr(cuda_backend, "_LAUNCH_SECONDS", 0.0)
-    monkeypatch.setattr(cuda_backend, "_FIRST_LAUNCH_OPERATIONS", 1)
+    monkeypatch.setattr(cuda_queue, "_LAUNCH_SECONDS", 0.0)
+    monkeypatch.setattr(cuda_queue, "_FIRST_WORK", 1)
     assert np.array_equal(rows(draw(SMALL, 333, start=START, backend=cuda)), reference(SMALL))
 
 
@@ -75,16 +112,16 @@ def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
     opened(SMALL, "cuda")
     machine.launches.clear()
     draw(SMALL, 1000, backend="cuda", first_horizon=64)
-    draw(SMALL, 3, backend="cuda", first_horizon=2**16)
+    draw(SMALL, 3, backend="cuda", first_horizon=2**18)
     past = [launch.scalars for launch in advances(machine) if launch.scalars["seed"] == 1]  # not the pilot's
     counts = [launch["count"] for launch in past if launch["end"] == 0 and launch["width"] == 1000]
     assert counts[0] == 1000 and counts == sorted(counts, reverse=True) and 0 < counts[-1] < 200
     long = [(launch["begin"], launch["end"]) for launch in past if launch["width"] == 3]
-    assert long[0][0] == -(2**16) and long[-1][1] == 0 and len(long) > 3
+    assert long[0][0] == -(2**18) and long[-1][1] == 0 and len(long) > 2
     assert all(end == begin for (_, end), (begin, _) in itertools.pairwise(long))
     # Before the speed is known a launch is short, and then grows at most fourfold.
     lengths = [end - begin for begin, end in long]
-    assert lengths[0] < 2**11 and all(new <= 4 * old + 32 for old, new in itertools.pairwise(lengths))
+    assert lengths[0] < 2**14 and all(new <= 4 * old + 32 for old, new in itertools.pairwise(lengths))
 
 
 def test_out_of_memory_halves_the_batch(machine):
@@ -127,7 +164,7 @@ def test_results_cross_the_bus_once(machine):
     gpupsi.sample(SMALL, 6000, seed=1, backend="cuda")
     boxes, machine.downloaded = machine.downloaded, 0
     gpupsi.estimate(SMALL, 6000, seed=1, backend="cuda")
-    assert 4 * 6000 <= boxes < 4.4 * 6000 and machine.downloaded < 6000
+    assert 2 * 6000 <= boxes < 2.4 * 6000 and machine.downloaded < 6000
 
 
 def test_samples_can_stay_on_the_device(cuda, tmp_path):
@@ -207,7 +244,7 @@ def test_without_a_driver_the_command_says_so():
 
 
 def test_a_miscompiled_kernel_is_an_error_even_on_auto(machine):
-    machine.tamper = lambda source: source.replace("0xBB67AE85u", "0xBB67AE84u")
+    machine.tamper = lambda source: source.replace("0xCD9E8D57u", "0xCD9E8D55u")
     with pytest.raises(gpupsi.BackendError, match="disagrees with the reference"):
         gpupsi.sample(queue(), 10)
 
@@ -225,8 +262,9 @@ def test_the_first_use_check_runs_every_kernel(machine):
         ("sums[at + item] += sign", "sums[at + item] -= sign"),
         ("(offset + slot)", "(slot)"),
         ("= share;", "= 2 * share;"),
+        ("step * __popc(alike)", "step"),
     ],
-    ids=["accumulate", "export_counts", "resample"],
+    ids=["accumulate", "export_counts", "resample", "count_values"],
 )
 def test_a_fault_in_any_kernel_is_an_error(machine, fault):
     machine.tamper = lambda source: source.replace(*fault)
@@ -311,7 +349,7 @@ def test_the_stand_in_offers_only_what_the_real_cupy_has():
 
 def source_for(model, architecture, **keywords):
     system = lower(model._network)
-    return lay_out(system, word_bits(system), nvrtc.ARCHITECTURES[architecture], **keywords).source
+    return lay_out(system, word_bits(system), nvrtc.ARCHITECTURES[architecture], **keywords).source()
 
 
 def test_cupy_is_given_the_sources_that_are_compiled_here(machine):
@@ -329,12 +367,7 @@ def test_nvrtc_compiles_each_model_without_spills(number, name):
     architecture = list(nvrtc.ARCHITECTURES)[number % len(nvrtc.ARCHITECTURES)]
     # Comparing 32 queues' bounds at once takes about all of a thread's 255 registers.
     allowed = 512 if name == "shortest of 32" else 0
-    assert (
-        nvrtc.compile_for(
-            source_for(model, architecture, force_global=name == "global"), architecture
-        ).spilled
-        <= allowed
-    )
+    assert nvrtc.compile_for(source_for(model, architecture, wanted=name), architecture).spilled <= allowed
 
 
 @pytest.mark.parametrize(("bits", "architecture"), [*zip(itertools.cycle([8, 16, 32]), nvrtc.ARCHITECTURES)])
@@ -347,15 +380,116 @@ def test_kernels_are_compiled_with_the_flags_that_cupy_adds():
 
 
 def test_control_spills_are_seen():
-    assert (
-        nvrtc.compile_for(
-            source_for(WIDE["fork to 16"], 80), 80, (*NVRTC_OPTIONS, "--maxrregcount=24")
-        ).spilled
-        > 0
-    )
+    crowded = source_for(WIDE["fork to 16"], 80).replace("(BLOCK, RESIDENT_BLOCKS)", "(1024, 2)")
+    assert nvrtc.compile_for(crowded, 80).spilled > 0
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-def test_delta_takes_at_most_fifty_instructions_an_event(architecture):
+@pytest.mark.parametrize(
+    ("name", "architecture", "most"),
+    [
+        *(("delta", each, 30) for each in nvrtc.ARCHITECTURES),
+        ("batch_tandem", 80, 30),
+        ("cox_tandem", 90, 45),
+    ],
+)
+def test_instructions_for_an_event(name, architecture, most):
+    found = machine_code.figures(lower(gpupsi.load(name)._network), architecture)
     # Philox alone takes five, and the step reads and writes four bounds.
-    assert 15 < machine_code.figures(gpupsi.load("delta"), architecture).instructions <= 50
+    assert 15 < found.instructions <= most and not found.spilled and found.occupancy >= 0.5
+
+
+@pytest.mark.parametrize(("name", "architecture"), [("rare_overflow", 80), ("critical_line", 120)])
+def test_nvrtc_compiles_the_rounds_without_spills(name, architecture):
+    layout = lay_out(pairs_form(gpupsi.load(name)._network).system, 8, nvrtc.ARCHITECTURES[architecture])
+    assert nvrtc.compile_for(layout.source("rounds", 16), architecture).spilled == 0
+
+
+ENSEMBLE = {"level": "<learnt>", "particles": 9, "rounds": 12, "replicates": 3, "seed": 1}
+
+
+def test_an_ensembles_rounds_share_a_launch(machine):
+    gpupsi.rare_event(queue(3, arrivals=0.01), "q == 3", **ENSEMBLE | {"rounds": 40})
+    mine = [launch for launch in machine.launches if launch.scalars.get("rounds") == 40]
+    assert {launch.kernel for launch in mine} == {"rounds"} and len(mine) < 10
+
+
+def test_a_fault_in_the_rounds_is_an_error(machine):
+    machine.tamper = lambda source: source.replace("if (is_tilted) weights", "if (false) weights")
+    with pytest.raises(gpupsi.BackendError, match="disagrees"):
+        gpupsi.rare_event(queue(3, arrivals=0.01), "q == 3", **ENSEMBLE)
+
+
+def test_a_large_replicate_is_resampled_by_several_blocks_in_bounded_launches(machine, monkeypatch):
+    monkeypatch.setattr("gpupsi._backends.cuda._LONGEST_ROUND", 0)
+    monkeypatch.setattr(compiled, "_MOST_FOR_A_BLOCK", 500)
+    monkeypatch.setattr(compiled, "_MOST_WEIGHED", 700)
+    keywords = ENSEMBLE | {"particles": 400, "rounds": 6}
+    found, expected = (
+        gpupsi.rare_event(queue(3, arrivals=0.01), "q == 3", backend=each, **keywords)
+        for each in ("cuda", "numpy")
+    )
+    assert np.array_equal(found.replicates, expected.replicates) and found.replicates.all()
+    calls = [launch.scalars for launch in machine.launches if launch.scalars.get("rounds") == 6]
+    assert all(call["blocks"] > 1 and call["end"] - call["begin"] <= 700 for call in calls)
+    assert any(call["begin"] for call in calls)
+
+
+def test_a_warp_sums_before_any_atomic(machine):
+    card, size = opened(SMALL, "cuda"), 3200
+    boxes, values = card.new_boxes(size), card.upload(np.random.default_rng(0).random((1, 1, size)))
+    card.advance(boxes, Slots(size), Stream(1, 0), 0, 0, fresh=True)
+    machine.launches.clear()
+    assert card.uncoupled(boxes, Slots(size)).size == size
+    card.count_values(card.zeros((1, 99), np.uint64), boxes, Slots(size), 1)
+    assert card.total(values, 1) == [exact_sums(card.download(values).ravel())]
+    assert [0 < launch.atomics <= size // 32 for launch in machine.launches] == [True] * 3
+
+
+def test_the_host_waits_only_for_results(machine):
+    card = opened(SMALL, "cuda")
+    boxes, machine.waits = card.new_boxes(64), 0
+    for time in range(0, 80, 8):
+        card.advance(boxes, Slots(64), Stream(1, 0), time, time + 8, fresh=not time)
+    assert machine.waits == 0
+    card.download(boxes)
+    assert machine.waits == 1
+
+
+def test_control_a_copy_arrives_only_after_the_wait(machine, monkeypatch):
+    monkeypatch.setattr(sys.modules["cupy"].cuda.Stream, "synchronize", lambda _: None)
+    assert cuda_queue.Queue(0).fetch(sys.modules["cupy"].asarray(np.ones(3)))[0].tolist() != [1] * 3
+
+
+def test_a_card_runs_one_batch_while_the_host_has_another(machine):
+    gpupsi.sample(SMALL, 20_000, seed=1)
+    assert len({launch.stream for launch in advances(machine) if launch.scalars["seed"] == 1}) == 2
+
+
+def test_splitting_for_a_card_takes_several_cores(machine, monkeypatch):
+    threads, split = set(), CpuFollower.split
+    monkeypatch.setattr(
+        CpuFollower, "split", lambda *given: threads.add(threading.current_thread().name) or split(*given)
+    )
+    model = gpupsi.load("needs_splitting")
+    assert np.array_equal(
+        rows(draw(model, 400, backend="cuda", threads=3)), rows(draw(model, 400, threads=1))
+    )
+    assert len({name for name in threads if "split" in name}) > 1
+
+
+@pytest.mark.parametrize("is_faulty", [False, True])
+def test_info_benchmark_checks_and_times_a_card(machine, monkeypatch, capsys, is_faulty):
+    monkeypatch.setattr(benchmark, "_SECONDS", 0)
+    monkeypatch.setattr(benchmark, "_CHECKED", benchmark._CHECKED[:1])
+    monkeypatch.setattr(benchmark, "_JOBS", {"small": partial(benchmark._samples, "negative_customers")})
+    machine.tamper = lambda source: source.replace("0xD2511F53u", "0xD2511F51u") if is_faulty else source
+    assert main(["info", "--benchmark"]) == is_faulty
+    block = capsys.readouterr().out
+    assert (
+        block.startswith("```")
+        and "Stand-in" in block
+        and ("GPU 0, small a second: FAILED" in block) == is_faulty
+    )
+    assert re.search(
+        r"batch_tandem +ok +" + ("FAILED" if is_faulty else r"ok\nsmall a second +[\d,]+ +[\d,]+\n"), block
+    )

@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import pytest
 
-from gpupsi._backends import cpu, follower
+from experiments.nvrtc import ARCHITECTURES
+from gpupsi._backends import cpu_loops, follower
 from gpupsi._backends.compiler import find_compiler
+from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._backends.native import Library
-from gpupsi._codegen.render import model_sizes
 from gpupsi._codegen.sources import KERNELS, assemble, include
 from gpupsi._events.lowering import lower
 from tests.helpers import ROOT, SMALL, environment
@@ -18,8 +19,11 @@ from tests.helpers import ROOT, SMALL, environment
 @pytest.mark.parametrize("name", sorted(str(path.relative_to(KERNELS)) for path in KERNELS.glob("*/*")))
 def test_each_file_compiles_by_itself(tmp_path, name):
     system = lower(SMALL._network)
-    headers = cpu.generated(system, find_compiler(), 8, "lanes")[0] | follower.generated(system, 8)[0]
-    headers["sizes"] = model_sizes(system, 8, STACK=4, SHARED_TABLES=1, SHARED_BOXES=1)
+    on_gpu = lay_out(system, 8, ARCHITECTURES[80], "registers" if "word_ops" in name else "shared").headers
+    headers = cpu_loops.generated(system, find_compiler(), 8, "mixed")[0]
+    headers |= cpu_loops.generated(system, find_compiler(), 8, "lanes")[0] | follower.generated(system, 8)[0]
+    headers |= on_gpu if name.startswith("cuda") else {}
+    headers["sizes"] += "constexpr int STACK = 4;"
     (tmp_path / "generated").mkdir()
     for header, text in headers.items():
         (tmp_path / "generated" / f"{header}.h").write_text("#pragma once\n" + text)

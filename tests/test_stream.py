@@ -9,14 +9,12 @@ from scipy import stats
 
 import gpupsi
 from gpupsi import _version
-from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.base import Tuning
 from gpupsi._backends.compiler import find_compiler
-from gpupsi._backends.processors import choose_processors
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._events import stream as streams
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
-from tests.helpers import ALARM, EVERYTHING, rows
+from tests.helpers import ALARM, EVERYTHING, counted, counters, rows
 
 PUBLISHED = [
     ([0] * 4, 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
@@ -60,23 +58,6 @@ def test_events_are_the_inverse_cdf_of_a_64_bit_uniform():
         assert sums[event - 1] <= uniform * sums[-1] < sums[event]
 
 
-def counters(rates):
-    """Each event adds to a counter of its own."""
-    queues = {f"n{k}": {"capacity": 10**9} for k in range(len(rates))}
-    return lower(
-        gpupsi.Model(
-            queues, arrivals=[{"rate": rate, "to": name} for rate, name in zip(rates, queues, strict=True)]
-        )._network
-    )
-
-
-def counted(system, backend, width, begin, end, tuning=None):
-    place = choose_processors(backend, 1, None)[0].open(system, Stop(), tuning or Tuning())
-    boxes = place.new_boxes(width)
-    place.advance(boxes, Slots(width), Stream(11, 2**32 - 7), begin, end, fresh=True)
-    return place.download(boxes)[0].astype(np.int64)
-
-
 def test_an_event_of_probability_1e_7_has_its_rate():
     """Were the 16 top bits alone to decide, it would come 0 times or 15,000 times."""
     events = 2**30
@@ -92,10 +73,12 @@ def test_an_event_of_probability_1e_7_has_its_rate():
         [1, *[3e-6] * 5, 1],
         [1, *[1e-5] * 40, 1],
         np.arange(120.0),
+        [1] * 29,
+        [1, 2] * 32,
         np.arange(200.0),
         np.arange(300.0) ** 4,
     ],
-    ids=["zeros", "tiny", "crowded", "120", "200", "300"],
+    ids=["zeros", "tiny", "crowded", "120", "29 even", "64 even", "200", "300"],
 )
 @pytest.mark.parametrize("far", [0, 2**35 + 4], ids=["near", "past 2^32 blocks"])
 def test_kernels_draw_the_same_events(backend, rates, far):

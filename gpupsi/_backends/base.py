@@ -3,9 +3,9 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
 from gpupsi._model.expression import Code
 from gpupsi._types import Array
+
+if TYPE_CHECKING:
+    from gpupsi._backends.ensembles import Ensemble, Tilt
 
 Buffer: TypeAlias = Any  # an array wherever the backend keeps them
 
@@ -66,43 +69,6 @@ class Sums(NamedTuple):
         return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-@dataclass(frozen=True)
-class Ensemble:
-    """A batch of replicates. Each has its slots by stratum, and within that by bin."""
-
-    replicates: int
-    size: int
-    starts: Buffer  # of each stratum's each bin, and then `size`
-    factors: Buffer  # on each stratum's weights
-    table: Buffer | None  # the bin at each level; by default the level itself
-    weights: Buffer
-    scores: Buffer  # [weight or number of the particles on target, round, replicate]
-    scratch: dict[str, Buffer] = field(default_factory=dict)  # a backend's own, kept from round to round
-
-    @property
-    def bins(self) -> int:
-        return int((self.starts.size - 1) // self.factors.size)
-
-
-class Tilt(NamedTuple):
-    """Other probabilities for the events, as thresholds; and for each event what it does to a weight."""
-
-    cuts: Buffer  # with a spare entry at the end
-    ratios: Buffer
-    is_rare: Buffer
-    ranges: Buffer
-
-    @classmethod
-    def of(cls, backend: "Backend", cuts: Array, ratios: Array, is_rare: Array, usual: float) -> "Tilt":
-        """`ratios` counts for the rare events, and `usual` for all others."""
-        tops, rare = np.array([0, *(cuts >> np.uint64(48)), 2**16 - 1], np.int64), is_rare[: len(cuts) + 1]
-        ranges = np.stack([tops[:-1], np.diff(tops)], axis=1)[rare].astype(np.uint32)
-        every = np.append(np.where(rare, ratios[: len(rare)], usual), usual)
-        return cls(
-            *map(backend.upload, (np.append(cuts, np.uint64(0)), every, rare.astype(np.uint8), ranges))
-        )
-
-
 class Follower(Protocol):
     """Follows samples one by one, on the host."""
 
@@ -122,10 +88,13 @@ class Backend(ABC):
     granule: int  # fewer samples than this take as long
     largest: int  # the most samples in a batch
     split_cost: int  # events on the fast loop that take as long as one event of the follower
+    event_cost: float = 1  # how many of those an event of this model takes
     follower: Follower
     compiler: Any = None  # for the kernels that run on the host
     open_another: Callable[[System], "Backend"]  # on the same processor
     split_granule: int = 1  # the granule while samples are split
+    value_cells: int = 2**21  # the most measures times samples in a batch: 32 MB
+    host_threads: int = 1  # that may follow samples on the host
     cached: int  # the most boxes that stay in the nearest cache over many short launches
 
     def __init__(self, system: System, stop: Stop) -> None:
@@ -197,8 +166,8 @@ class Backend(ABC):
         """Write bounds to values[side, measure, slot]. If `listing`, return the slots not yet settled."""
 
     @abstractmethod
-    def total(self, values: Buffer, rows: int) -> list[Sums]:
-        """The sums over the slots of the first `rows` rows of values[side, measure]."""
+    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
+        """The sums over the slots from `begin` on, of the first `rows` rows of values[side, measure]."""
 
     @abstractmethod
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
@@ -221,11 +190,19 @@ class Backend(ABC):
         """Write a batch's first components into the rows of an int32 array, from `offset` on."""
 
     @abstractmethod
-    def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
+    def spread(self, boxes: Buffer, weights: Buffer, starts: Buffer, shares: Array) -> None:
+        """Fill each replicate with its starts in turn, and give its particles these weights."""
+
+    def run_together(self, ensemble: "Ensemble", boxes: Buffer, stream: Stream) -> bool:
+        """Run all the rounds, if there is a quicker way than step by step."""
+        return False
+
+    @abstractmethod
+    def resample(self, ensemble: "Ensemble", stream: Stream, round_: int) -> Slots:
         """Score one round, set the new weights, and return each slot's parent. See batch/resample.h."""
 
     @abstractmethod
     def reweigh(
-        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
+        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: "Tilt"
     ) -> None:
-        """Carry the likelihood ratio of the listed slots' events. See batch/resample.h."""
+        """Carry the likelihood ratio of the listed slots' events. See batch/tilt.h."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tilt, Tuning
+from gpupsi._backends.base import Backend, Buffer, Slots, Stop, Sums, Tuning
+from gpupsi._backends.ensembles import Ensemble, Tilt
 from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
@@ -18,7 +19,11 @@ from gpupsi._events.system import System
 from gpupsi._model.expression import Code, Op, stack_height
 from gpupsi._types import Array
 
-_LIMBS, _RUN = 68, 64  # as in kernels/batch/sums.h
+_LIMBS = 68  # as in kernels/batch/sums.h
+_SUMMED = 256  # values for each thread, beside which adding up its limbs costs little
+_PHASES, _WEIGH = 6, 2  # as in kernels/batch/resample.h
+_MOST_FOR_A_BLOCK = 2**14  # particles of a replicate; a larger one gets several blocks
+_MOST_WEIGHED = 2**16  # slots that one thread goes through in a launch: a few milliseconds
 LEAST_STACK = 16  # serves nearly every measure, so one module does; deeper ones get their own
 
 
@@ -51,7 +56,7 @@ def model_tables(system: System, bits: int) -> dict[str, Any]:
 
 class Compiled(Backend):
     _model: dict[str, Any]  # the arguments of `advance` that do not change
-    has_threads = False  # a launch runs its items side by side
+    warp = block = 1  # the threads of a launch that run in lockstep, and that can wait for each other
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning) -> None:
         super().__init__(system, stop)
@@ -76,11 +81,11 @@ class Compiled(Backend):
 
     def set_thresholds(self, cuts: Array) -> None:
         self._model = self._model | self._uploaded(threshold_tables(cuts, len(self.system.events)))
-        self._model["alarm"] = self.zeros((1,), np.uint32)
 
-    def check_alarm(self) -> None:
-        if self.system.alarms and (number := int(self.download(self._model["alarm"])[0])):
-            self._model = self._model | {"alarm": self.zeros((1,), np.uint32)}
+    def raise_alarm(self, number: int) -> None:
+        """Twins share the alarm, so it is reset in place."""
+        if number:
+            self._model["alarm"].fill(0)
             raise AlarmPassed(self.system.alarms[number - 1])
 
     def advance_arguments(
@@ -107,16 +112,20 @@ class Compiled(Backend):
     def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
         return self._list("uncoupled", boxes, slots, slots.size, LEAST_STACK, intervals=self.system.intervals)
 
-    def evaluate(
-        self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
-    ) -> Slots:
+    def program(self, codes: Sequence[Code]) -> tuple[Buffer, int]:
+        """The postfix code of these measures, and the stack that it needs."""
         if id(codes) not in self._programs:  # the entry keeps `codes` alive, so its id is not reused
             if len(self._programs) > 8:
                 self._programs.clear()
             program = [pair for row, code in enumerate(codes) for pair in (*code, (Op.STORE, row))]
             stack = max(LEAST_STACK, 1 << (max(map(stack_height, codes)) - 1).bit_length())
             self._programs[id(codes)] = codes, self.upload(np.array(program, np.float64)), stack
-        _, code, stack = self._programs[id(codes)]
+        return self._programs[id(codes)][1:]
+
+    def evaluate(
+        self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
+    ) -> Slots:
+        code, stack = self.program(codes)
         arguments = {"code": code, "length": code.shape[0], "measures": len(codes), "values": values}
         return self._list(
             "evaluate",
@@ -129,13 +138,15 @@ class Compiled(Backend):
             **arguments,
         )
 
-    def total(self, values: Buffer, rows: int) -> list[Sums]:
+    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
         sums, width = self.zeros((rows, 2 * _LIMBS + 1), np.uint64), values.shape[2]
-        self.launch("total", -(-width // _RUN), values=values, width=width, rows=rows, sums=sums)
-        return [
-            Sums(_join(row[:_LIMBS]), _join(row[_LIMBS:-1]), row[-1])
-            for row in self.download(sums).view(np.int64).tolist()
-        ]
+        warps = -(-width // (_SUMMED * self.warp)) if self.warp > 1 else 1
+        sizes = {"width": width, "begin": begin, "rows": rows, "warps": warps}
+        self.launch("total", rows * warps * self.warp, values=values, sums=sums, **sizes)
+        limbs = self.download(sums).view(np.int64)
+        return list(
+            map(Sums, _joined(limbs[:, :_LIMBS]), _joined(limbs[:, _LIMBS:-1]), limbs[:, -1].tolist())
+        )
 
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
         view = self._view(sums, slots)
@@ -159,39 +170,45 @@ class Compiled(Backend):
         rows = {"counts": counts, "queues": counts.shape[1], "offset": offset}
         self.launch("export_counts", boxes.shape[2], boxes=boxes, width=boxes.shape[2], **rows)
 
-    def resample(self, ensemble: Ensemble, values: Buffer, stream: Stream, round_: int) -> Slots:
-        width, bins, table = ensemble.weights.size, ensemble.bins, ensemble.table
-        if not (own := ensemble.scratch):
-            own |= {"parents": self.empty((width,), np.uint32), "bin_of": self.empty((width,), np.int32)}
-            own["old_weights"] = self.empty((width,), np.float64)
-            own["scratch"] = self.empty((3 * ensemble.replicates * bins + width,), np.float64)
-        shared = {"values": values, "bins": bins, "weights": ensemble.weights}
-        shared |= {name: own[name] for name in ("bin_of", "old_weights")}
-        lookup = (
-            {"table": shared["bin_of"], "entries": 0}
-            if table is None
-            else {"table": table, "entries": table.size}
-        )
-        self.launch("find_bins", width, width=width, **shared, **lookup)
-        sharers = bins if self.has_threads else 1
+    def spread(self, boxes: Buffer, weights: Buffer, starts: Buffer, shares: Array) -> None:
+        arrays = {"boxes": boxes, "weights": weights, "starts": starts, "shares": self.upload(shares)}
+        sizes = {"width": weights.size, "components": boxes.shape[1], "size": len(shares)}
         self.launch(
-            "resample",
-            ensemble.replicates * sharers,
-            **shared,
-            **{
-                name: getattr(ensemble, name)
-                for name in ("replicates", "size", "starts", "factors", "scores")
-            },
-            sharers=sharers,
-            strata=ensemble.factors.size,
-            seed=stream.seed,
-            first=stream.first,
-            turn=round_,
-            rounds=ensemble.scores.shape[1],
-            parents=own["parents"],
-            scratch=own["scratch"],
+            "spread", weights.size, distinct=starts.shape[2] * len(shares) // weights.size, **arrays, **sizes
         )
-        return Slots(width, own["parents"])
+
+    def resampling_arguments(self, ensemble: Ensemble, stream: Stream) -> dict[str, Any]:
+        if not (own := ensemble.scratch):
+            spare, table = (ensemble.replicates * (ensemble.size + 5 * (ensemble.bins + 1)),), ensemble.table
+            names = "values replicates size bins starts factors ramp rounds weights scores hits"
+            own |= {name: getattr(ensemble, name) for name in names.split()}
+            own |= {
+                "spare_doubles": self.empty(spare, np.float64),
+                "spare_words": self.empty(spare, np.uint32),
+            }
+            own |= {
+                "parents": self.empty((ensemble.weights.size,), np.uint32),
+                "strata": len(ensemble.counts),
+            }
+            own["table"], own["entries"] = (
+                (self.zeros((1,), np.int32), 0) if table is None else (table, table.size)
+            )
+        return own | {"seed": stream.seed, "first": stream.first}
+
+    def resample(self, ensemble: Ensemble, stream: Stream, round_: int) -> Slots:
+        given, size = self.resampling_arguments(ensemble, stream), ensemble.size
+        blocks, parts = 1, [(2**_PHASES - 1, 0, size)]
+        if self.block > 1 and size > _MOST_FOR_A_BLOCK:
+            blocks = -(-size // (8 * self.block))
+            parts = [
+                (1 << phase, begin, min(begin + _MOST_WEIGHED, size))
+                for phase in range(_PHASES)
+                for begin in range(0, size if phase == _WEIGH else 1, _MOST_WEIGHED)
+            ]
+        for phases, begin, end in parts:
+            part = {"turn": round_, "blocks": blocks, "phases": phases, "begin": begin, "end": end}
+            self.launch("resample", ensemble.replicates * blocks * self.block, **part, **given)
+        return Slots(ensemble.weights.size, given["parents"])
 
     def reweigh(
         self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
@@ -209,5 +226,13 @@ class Compiled(Backend):
         )
 
 
-def _join(limbs: list[int]) -> int:
-    return sum(limb << 32 * place for place, limb in enumerate(limbs) if limb)
+def _joined(limbs: Array) -> list[int]:
+    """Each row as one whole number. Few of its limbs are ever in use."""
+    totals = [0] * len(limbs)
+    used = np.flatnonzero(limbs.any(axis=0)).tolist()
+    for place in used:
+        shift = 32 * (place - used[0])
+        totals = [
+            total + (limb << shift) for total, limb in zip(totals, limbs[:, place].tolist(), strict=True)
+        ]
+    return [total << 32 * used[0] for total in totals] if used else totals

@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import ctypes
-import hashlib
 import importlib.util
 import itertools
 import os
@@ -20,6 +19,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from gpupsi._backends import kernel_cache
 from gpupsi._errors import BackendError, notice, notice_once
 
 ADVICE = "install g++ or clang++, or run: pip install ziglang"
@@ -66,7 +66,7 @@ class Compiler(NamedTuple):
         source, failures = f"#define VECTOR_BYTES {self.vector_bytes}\n{source}", list[str]()
         for compiler in _fallbacks(self):
             try:
-                library = _library(compiler, source, cache_folder())
+                library = _library(compiler, source, kernel_cache.cache_folder())
             except CompileError as error:
                 failures.append(str(error))
                 continue
@@ -92,14 +92,6 @@ def _fallbacks(first: Compiler) -> Iterator[Compiler]:
             seen.add(program)
             yield compiler
             yield compiler._replace(command=(*compiler.command, "-fno-tree-vectorize", _LOWER_FLAG))
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("GPUPSI_CACHE"):
-        return Path(chosen)
-    import platformdirs
-
-    return platformdirs.user_cache_path("gpupsi")
 
 
 def zig_command() -> list[str]:
@@ -175,18 +167,11 @@ def _scratch() -> Path:
     return Path(folder)
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
-
-
 @lru_cache(maxsize=256)
 def _library(compiler: Compiler, source: str, root: Path) -> ctypes.CDLL:
-    key = _digest("\0".join([source, *compiler.command, compiler.macros]).encode())
-    # A file is named after its content, so damage shows before the loader can crash on it.
-    for path in (root / key).glob("*.so"):
-        with contextlib.suppress(OSError):
-            if _digest(path.read_bytes()) == path.stem:
-                return ctypes.CDLL(str(path))
+    key = kernel_cache.digest("\0".join([source, *compiler.command, compiler.macros]).encode())
+    if found := kernel_cache.find(root / key):
+        return found
     with tempfile.TemporaryDirectory(dir=_scratch()) as folder:
         code, built = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
         bare = ["-nostdlib"] if sys.platform == "linux" else []
@@ -194,21 +179,9 @@ def _library(compiler: Compiler, source: str, root: Path) -> ctypes.CDLL:
             code.write_text(source, encoding="utf-8")
             _run([*compiler.command, "-shared", *bare, str(code), "-o", str(built)])
             with contextlib.suppress(OSError):  # a cache that is read-only, full or barred from running code
-                return ctypes.CDLL(str(_keep(built.read_bytes(), root / key)))
-            return ctypes.CDLL(str(_keep(built.read_bytes(), _scratch() / key)))
+                return ctypes.CDLL(str(kernel_cache.keep(built.read_bytes(), root / key)))
+            return ctypes.CDLL(str(kernel_cache.keep(built.read_bytes(), _scratch() / key)))
         except OSError as error:
             raise BackendError(
                 f"cannot build or load a kernel: {error}. Point GPUPSI_CACHE and TMPDIR at writable folders."
             ) from error
-
-
-def _keep(binary: bytes, folder: Path) -> Path:
-    """No lock is needed: whoever renames last leaves the same bytes under the same name."""
-    folder.mkdir(parents=True, exist_ok=True)
-    temporary, path = folder / f"{os.urandom(8).hex()}.tmp", folder / f"{_digest(binary)}.so"
-    try:
-        temporary.write_bytes(binary)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    return path.absolute()

@@ -20,6 +20,7 @@ from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
+_DRAW_COST = 0.4  # nanoseconds for an event
 _BATCH_BYTES = 2**25  # of boxes; larger batches gain nothing, as their last rounds are full already
 _CACHED_BOXES = 2**15  # with their weights and values, about a second-level cache
 _building = threading.Lock()  # threads that start together compile once
@@ -47,15 +48,15 @@ def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels
 
 class Cpu(Compiled):
     name = "cpu"
-    split_cost = 32  # the follower takes one sample at a time, at about 30 ns an event
+    split_cost = 32  # the follower takes one sample at a time, at 10 to 30 ns an event
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, compiler: Compiler) -> None:
         super().__init__(system, stop, tuning)
         self.compiler = compiler
         with _building:
-            self.loop = choose_loop(system, compiler, self.bits, tuning.loop)
+            self.loop, step = choose_loop(system, compiler, self.bits, tuning.loop)
             self._kernels = _build(system, compiler, self.bits, self.loop)
-        components = len(system.components)
+        components, self.event_cost = len(system.components), min(3 * (_DRAW_COST + step), self.split_cost)
         self.granule = 16 if self.loop == "scalar" else compiler.vector_bytes
         fitting = min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))
         # Not a power of two, lest every row fall in the same cache set.
@@ -96,4 +97,4 @@ class Cpu(Compiled):
         arguments = self.advance_arguments(boxes, slots, stream, spans) | self._model
         self._kernels.advance.call("advance", begin=begin, end=end, fresh=fresh, **arguments)
         self.stop.check()
-        self.check_alarm()
+        self.raise_alarm(int(self._model["alarm"][0]))

@@ -15,6 +15,7 @@ from gpupsi._events.system import System
 from gpupsi._types import Array
 
 UPPER = "upper"  # the lanes loop, on the upper bounds alone
+_QUICK = 4.0
 _MOST_LANE_OPERATIONS = 5000  # compile time grows faster than the code
 _MOST_LANE_COMPONENTS = 2500  # the lanes loop keeps 640 bytes for each on the stack
 
@@ -32,34 +33,35 @@ def _mixed(system: System, compiler: Compiler, bits: int) -> VectorCode | None:
     return render_mixed(system, compiler.vector_bytes, bits)
 
 
-def _expected_steps(system: System, compiler: Compiler, bits: int, with_lanes: bool) -> dict[str, float]:
-    """Fitted to the experiments' times for each event; only their ratios matter. Rates play no part, so a
-    sweep compiles once."""
-    patterns, each = merged_envelopes(system), 0.35 * bits / 8 / compiler.vector_bytes
+def expected_steps(system: System, compiler: Compiler, bits: int, with_lanes: bool) -> dict[str, float]:
+    """About the nanoseconds for an event on each loop, fitted to the experiments' times. Rates play no
+    part, so a sweep compiles once."""
+    patterns, each = merged_envelopes(system), 0.55 * bits / 8 / compiler.vector_bytes
     costs = {program: (program.one_side() or program).cost for program in patterns.groups}
     typical = (
         statistics.mean(costs[step.program] for step in patterns.steps) + statistics.mean(costs.values())
     ) / 2
     is_small = bits == 8 and len(system.events) <= 128  # so kernels/cpu/table_by_fours.h may apply
-    found = {"scalar": 0.5 * typical + 4 if len(costs) > 1 else (0.25 if is_small else 0.3) * typical}
-    if mixed := _mixed(system, compiler, bits):
-        found["mixed"] = each * mixed.operations
+    found = {"scalar": 0.8 * typical + 4 if len(costs) > 1 else (0.3 if is_small else 0.4) * typical}
+    fits = len(system.events) <= lanes.MOST_EVENTS and len(system.components) <= _MOST_LANE_COMPONENTS
     if (
         with_lanes
-        and len(system.events) <= lanes.MOST_EVENTS
-        and len(system.components) <= _MOST_LANE_COMPONENTS
+        and fits
+        and (operations := _lanes(system, compiler, bits).operations) <= _MOST_LANE_OPERATIONS
     ):
-        if (operations := _lanes(system, compiler, bits).operations) <= _MOST_LANE_OPERATIONS:
-            found["lanes"] = each * operations
+        found["lanes"] = each * operations
+    # Where the lanes loop is quick, the other vector loop cannot beat it and is not worth generating.
+    if found.get("lanes", _QUICK) >= _QUICK and (mixed := _mixed(system, compiler, bits)):
+        found["mixed"] = 1.15 * each * mixed.operations
     return found
 
 
-def choose_loop(system: System, compiler: Compiler, bits: int, wanted: str | None) -> str:
-    """The one with the shortest expected step. "table" asks for either table loop: "scalar" or "mixed"."""
+def choose_loop(system: System, compiler: Compiler, bits: int, wanted: str | None) -> tuple[str, float]:
+    """The one with the shortest expected step, and that. "table" asks for either table loop: "scalar" or
+    "mixed"."""
     if wanted not in (None, "table"):
-        return str(wanted)
-    steps = _expected_steps(system, compiler, bits, wanted is None)
-    return min(steps, key=steps.__getitem__)
+        return str(wanted), 1.0
+    return min(expected_steps(system, compiler, bits, wanted is None).items(), key=lambda each: each[1])
 
 
 def generated(system: System, compiler: Compiler, bits: int, loop: str) -> tuple[dict[str, str], Array]:

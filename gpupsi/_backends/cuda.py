@@ -1,121 +1,124 @@
 """The `cuda` backend: raw kernels, launched through CuPy."""
 
-import contextlib
-import importlib
-import threading
-import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Buffer, Slots, Stop, Tuning
+from gpupsi._backends.base import Backend, Buffer, Slots, Stop, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
 from gpupsi._backends.compiler import find_compiler
 from gpupsi._backends.cuda_layout import lay_out
+from gpupsi._backends.cuda_queue import Queue
 from gpupsi._backends.devices import NVRTC_OPTIONS
+from gpupsi._backends.ensembles import Ensemble, Tilt
 from gpupsi._backends.follower import follower_for
-from gpupsi._backends.self_check import agrees_with_reference
-from gpupsi._backends.signatures import bind, signatures
-from gpupsi._codegen.patterns import merged_envelopes
+from gpupsi._backends.self_check import agrees_with_reference, ensembles_agree
+from gpupsi._backends.signatures import Signature, bind, signatures
+from gpupsi._codegen import guides
 from gpupsi._errors import BackendError
-from gpupsi._events.stream import Stream
+from gpupsi._events.stream import Stream, round_keys, thresholds
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
-_LAUNCH_SECONDS = 0.05  # a display watchdog ends launches after about 2 s
-_FIRST_LAUNCH_OPERATIONS = 2**15  # for each resident thread, before the speed is known
 _DEFAULT_SHARED_BYTES = 48 * 1024  # that a kernel may have without asking
-_BATCH_BLOCK = 128  # four warps, which launch whatever the registers
-_local = threading.local()
+_LEAST_WAVES = 1 / 8  # a card that is nearly empty runs a thread about this much sooner
+_ROUND_COST = 600  # about the instructions for a particle's measures, resampling and copy
+_LONGEST_ROUND = 2**18  # instructions for a thread; beside longer ones, separate launches cost little
 _checked: set[tuple[Any, int, str]] = set()
+
+
+class _Kernel(NamedTuple):
+    function: Any
+    signature: Signature
+
+
+@lru_cache(maxsize=16)
+def _keys(seed: int) -> dict[str, int]:
+    return {f"key{round_}": key for round_, key in enumerate(round_keys(seed))}
 
 
 class Cuda(Compiled):
     name = "cuda"
-    has_threads = True
-    split_cost = 64  # twice the CPU's, as splitting leaves the card idle
+    warp, block = 32, 128  # four warps launch whatever the registers
+    split_cost = 64  # twice the CPU's, as the card may run out of work meanwhile
+    event_cost = 1 / 64  # envelopes that meet at all are far quicker there than splitting is on the host
+    _has_run_together = False
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int) -> None:
-        self._cupy: Any = importlib.import_module("cupy")
-        self._device = self._cupy.cuda.Device(device)
+        self._queue = queue = Queue(device)
         super().__init__(system, stop, tuning)
-        with self._on_device():
-            attributes, (free, _) = self._device.attributes, self._device.mem_info
-            self.layout = lay_out(system, self.bits, attributes, force_global=tuning.loop == "global")
-            self._advance = self._cupy.RawModule(code=self.layout.source, options=NVRTC_OPTIONS).get_function(
-                "advance"
-            )
-            if self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
-                self._advance.max_dynamic_shared_size_bytes = self.layout.shared_bytes
-        self._modules: dict[int, Any] = {}
-        self._kernels: dict[tuple[str, int], Any] = {}
+        with queue.current():
+            attributes, (free, _) = queue.device.attributes, queue.device.mem_info
+        self.layout = lay_out(system, self.bits, attributes, tuning.loop)
+        self._modules: dict[str, Any] = {}
+        self._kernels: dict[tuple[str, int], _Kernel] = {}
         self._model = self.model_arguments(self.layout.records)
-        self._steps: dict[int, float] = {}
-        self._cost = sum(program.cost + 8 for program in merged_envelopes(system).groups)
+        self.set_thresholds(thresholds([event.rate for event in system.events]))
         self.granule = attributes["MultiProcessorCount"] * self.layout.resident
-        sample_bytes = 2 * len(system.components) * self.word.itemsize + 64
-        self.largest = self.cached = max(
-            1, min(64 * self.granule, 2**22, min(free // 4, 2**28) // sample_bytes)
-        )
+        # Two batches are under way on a card, and each has boxes and values.
+        room, sample_bytes = free // 8, 2 * len(system.components) * self.word.itemsize + 64
+        self.largest = self.cached = max(1, min(64 * self.granule, 2**23, room // sample_bytes))
+        self.value_cells = room // 16
         self.compiler = find_compiler()
         self.follower = follower_for(system, stop, self.compiler, self.bits)
-        if (self._cupy, device, self.layout.source) not in _checked:
-            if not agrees_with_reference(self):
-                raise BackendError(
-                    f"GPU {device} disagrees with the reference on this model, so its samples cannot be "
-                    "trusted. Use the cpu backend, and report this with the model and the output of 'gpupsi "
-                    "info'."
-                )
-            _checked.add((self._cupy, device, self.layout.source))
+        self._check(self.layout.source(), agrees_with_reference)
 
-    @contextlib.contextmanager
-    def _on_device(self) -> Iterator[Any]:
-        """The current device belongs to the thread, so every call names its own. The one before is not
-        restored: on a new thread that is card 0, which would get a context. Each thread has its own stream,
-        so that threads on one card do not wait for each other."""
-        cuda, streams = self._cupy.cuda, vars(_local).setdefault("streams", {})
-        try:
-            self._device.use()
-            if (key := (self._cupy, self._device.id)) not in streams:
-                streams[key] = cuda.Stream(non_blocking=True)
-            with streams[key] as stream:
-                yield stream
-        except (
-            cuda.runtime.CUDARuntimeError,
-            cuda.driver.CUDADriverError,
-            cuda.compiler.CompileException,
-        ) as error:
+    def _check(self, source: str, agrees: Callable[[Backend], bool]) -> None:
+        if (key := (self._queue.cupy, self._queue.device.id, source)) in _checked:
+            return
+        if not agrees(self):
             raise BackendError(
-                f"GPU {self._device.id} failed: {error}. The cpu backend gives the same samples."
-            ) from error
+                f"GPU {key[1]} disagrees with the reference on this model, so its samples cannot be trusted. "
+                "Use the cpu backend, and report this with the model and the output of 'gpupsi info "
+                "--benchmark'."
+            )
+        _checked.add(key)
+
+    def set_thresholds(self, cuts: Array) -> None:
+        super().set_thresholds(cuts)
+        if self.layout.home == "registers":
+            both = guides.guide(cuts, len(self.system.events)), guides.fine_guide(cuts)
+            self._model["guide"] = self.upload(np.concatenate(both))
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        with self._on_device():
-            return self._cupy.empty(shape, dtype)
+        with self._queue.current():
+            return self._queue.cupy.empty(shape, dtype)
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        with self._on_device():
-            return self._cupy.zeros(shape, dtype)
+        with self._queue.current():
+            return self._queue.cupy.zeros(shape, dtype)
 
     def upload(self, array: Array) -> Buffer:
-        with self._on_device():
-            return self._cupy.asarray(np.ascontiguousarray(array))
+        with self._queue.current():  # CuPy stages it in pinned memory, and does not wait
+            return self._queue.cupy.asarray(np.ascontiguousarray(array))
 
     def download(self, buffer: Buffer) -> Array:
-        with self._on_device():
-            return np.asarray(buffer.get())
+        """Every result comes this way, so this is where an alarm is heard."""
+        array, *alarm = self._queue.fetch(buffer, *[self._model["alarm"]] * bool(self.system.alarms))
+        with self._queue.current():
+            self.raise_alarm(int(alarm[0][0]) if alarm else 0)
+        return array
+
+    def _kernel(self, name: str, stack: int) -> _Kernel:
+        if (name, stack) not in self._kernels:
+            is_own = name in ("advance", "rounds")
+            source = self.layout.source(name, stack) if is_own else batch_source(self.bits, stack)
+            if source not in self._modules:
+                self._modules[source] = self._queue.cupy.RawModule(code=source, options=NVRTC_OPTIONS)
+            function = self._modules[source].get_function(name)
+            if is_own and self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
+                function.max_dynamic_shared_size_bytes = self.layout.shared_bytes
+            self._kernels[name, stack] = _Kernel(function, signatures(source)[name])
+        return self._kernels[name, stack]
 
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
-        source = batch_source(self.bits, stack)
-        bound = tuple(bind(kernel, signatures(source)[kernel], arguments))
-        with self._on_device():
-            if stack not in self._modules:
-                self._modules[stack] = self._cupy.RawModule(code=source, options=NVRTC_OPTIONS)
-            if (kernel, stack) not in self._kernels:
-                self._kernels[kernel, stack] = self._modules[stack].get_function(kernel)
+        with self._queue.current():
+            function, signature = self._kernel(kernel, stack)
+            bound = tuple(bind(kernel, signature, arguments))
             if items:
-                self._kernels[kernel, stack]((-(-items // _BATCH_BLOCK),), (_BATCH_BLOCK,), bound)
+                function((-(-items // self.block),), (self.block,), bound)
 
     def advance(
         self,
@@ -127,30 +130,54 @@ class Cuda(Compiled):
         fresh: bool,
         spans: Array | None = None,
     ) -> None:
-        on_device = None if spans is None else self.upload(spans)
-        given = self.advance_arguments(boxes, slots, stream, on_device) | self._model
-        # Speed depends on how full the device is, so each order of batch size learns its own segment.
-        order, block = slots.size.bit_length(), self.layout.block
-        first_guess = _FIRST_LAUNCH_OPERATIONS / self._cost / max(1, slots.size / self.granule)
+        given = self.advance_arguments(boxes, slots, stream, None if spans is None else self.upload(spans))
+        given |= self._model | _keys(stream.seed)
+        blocks, cost = -(-slots.size // self.layout.block), self._work(slots.size, self.layout.cost)
         while slots.size and (begin < end or fresh):
-            steps = self._steps.get(order, first_guess)
-            until = min(end, (begin + max(int(steps), 8)) // 8 * 8)
-            stretch = {"begin": begin, "end": until, "fresh": fresh}
-            arguments = tuple(bind("advance", signatures(self.layout.source)["advance"], given | stretch))
-            started = time.perf_counter()
-            with self._on_device() as queue:
-                self._advance(
-                    (-(-slots.size // block),), (block,), arguments, shared_mem=self.layout.shared_bytes
-                )
-                queue.synchronize()
-            if spans is None:  # with spans, most threads may have had nothing to do
-                could = (until - begin) * _LAUNCH_SECONDS / max(time.perf_counter() - started, 1e-6)
-                self._steps[order] = min(could, 4 * steps) if until < end else steps
-            self.stop.check()
-            self.check_alarm()
+            until = min(end, (begin + max(int(self._queue.allowance / cost), 8)) // 8 * 8)
+            # With spans, most threads may have had nothing to do.
+            with self._queue.paced((until - begin) * cost, is_exact=spans is None):
+                self._launch_own("advance", 0, blocks, given | {"begin": begin, "end": until, "fresh": fresh})
             begin, fresh = until, False
+
+    def _work(self, threads: int, instructions: float) -> float:
+        return instructions * max(threads / self.granule, _LEAST_WAVES)
+
+    def _launch_own(self, kernel: str, stack: int, blocks: int, arguments: dict[str, Any]) -> None:
+        self.stop.check()
+        function, signature = self._kernel(kernel, stack)
+        bound = tuple(bind(kernel, signature, arguments))
+        function((blocks,), (self.layout.block,), bound, shared_mem=self.layout.shared_bytes)
+
+    def run_together(self, ensemble: Ensemble, boxes: Buffer, stream: Stream) -> bool:
+        each = -(-ensemble.size // self.layout.block) * (ensemble.steps * self.layout.cost + _ROUND_COST)
+        if each > _LONGEST_ROUND:
+            return False
+        (code, stack), (drawers, _, tilt) = self.program(ensemble.codes), ensemble.strata
+        if not self._has_run_together:  # the check comes this way too
+            self._has_run_together = True
+            self._check(self.layout.source("rounds"), ensembles_agree)
+        usual, tilted = (each._model for each in (drawers[0], drawers[-1]) if isinstance(each, Cuda))
+        given = self.resampling_arguments(ensemble, stream) | _keys(stream.seed)
+        given |= {name: value for name, value in usual.items() if name != "tops"}
+        given |= {f"tilted_{name}": tilted[name] for name in ("cuts", "cut_count", "guide")}
+        tilt = tilt or Tilt(None, ensemble.weights, self.zeros((1,), np.uint8), self._no_slots)
+        given |= {
+            "ratios": tilt.ratios,
+            "is_rare": tilt.is_rare,
+            "ranges": tilt.ranges,
+            "range_count": tilt.ranges.shape[0],
+        }
+        given |= {"even": boxes, "odd": self.new_boxes(boxes.shape[2]), "steps": ensemble.steps}
+        given |= {"code": code, "length": code.shape[0]}
+        begin, cost = 0, self._work(ensemble.replicates * self.layout.block, each)
+        while begin < ensemble.rounds:
+            until = min(begin + max(int(self._queue.allowance / cost), 1), ensemble.rounds)
+            with self._queue.paced((until - begin) * cost):
+                self._launch_own("rounds", stack, ensemble.replicates, given | {"begin": begin, "end": until})
+            begin = until
+        return True
 
     def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:
         super().export(boxes, counts, offset)
-        with self._on_device() as queue:
-            queue.synchronize()
+        self.download(self._no_slots)  # the array is read on another stream

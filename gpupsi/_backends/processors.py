@@ -19,6 +19,7 @@ from gpupsi._errors import BackendError, GpupsiError, notice_once
 from gpupsi._events.system import System
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
+_STREAMS = 2  # threads for each card: it runs the batch of one while the other works on the host
 Device: TypeAlias = int | str | Sequence[int] | None
 
 
@@ -28,10 +29,12 @@ class Processor(NamedTuple):
     backend: str
     device: int = 0
     compiler: Compiler | None = None
+    host_threads: int = 1  # that split samples for a GPU
 
     def open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
         backend = self._open(system, stop, tuning)
         backend.open_another = lambda other: self.open(other, stop, tuning)
+        backend.host_threads = self.host_threads
         return backend
 
     def _open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
@@ -81,7 +84,10 @@ def choose_processors(
         if usable and (unusable := [each for each in named or () if each not in usable]):
             raise BackendError(f"{survey(unusable).missing}. Choose from {usable}.")
         if usable:
-            return [Processor("cuda", int(number)) for number in dict.fromkeys(named or usable)]
+            cards = [
+                Processor("cuda", int(k), None, threads or cores()) for k in dict.fromkeys(named or usable)
+            ]
+            return cards * (1 if threads == 1 else _STREAMS)
         if wants_gpu:
             raise BackendError(
                 f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples."
@@ -103,7 +109,7 @@ def choose_gpu(backend: str, device: Device) -> Processor:
     """The one card on which results are to stay."""
     if backend not in ("auto", "cuda"):
         raise GpupsiError(f"on_device leaves the samples on a GPU, which the {backend} backend does not use.")
-    first, *others = choose_processors("cuda", None, device)
+    first, *others = choose_processors("cuda", 1, device)
     if others:
         raise GpupsiError("on_device leaves the samples on one GPU. Name one device.")
     return first

@@ -7,7 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from gpupsi._backends import watch
-from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums, Tilt
+from gpupsi._backends.base import UNIT, Backend, Slots, Stop, Sums
+from gpupsi._backends.ensembles import Ensemble, Tilt
 from gpupsi._backends.interpreter import Interpreter
 from gpupsi._events import stream as streams
 from gpupsi._events.extent import LOOK_EVENTS
@@ -99,8 +100,8 @@ class Reference(Backend):
         low, high = values[:, :, numbers]
         return self.slots_of(numbers[listing & (low != high).any(axis=0) & (self.system.box_sizes(part) > 1)])
 
-    def total(self, values: Array, rows: int) -> list[Sums]:
-        return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows]]
+    def total(self, values: Array, rows: int, begin: int = 0) -> list[Sums]:
+        return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows, begin:]]
 
     def accumulate(self, sums: Array, values: Array, slots: Slots, sign: int = 1) -> None:
         numbers = self.numbers_of(slots)
@@ -120,13 +121,18 @@ class Reference(Backend):
     def export(self, boxes: Array, counts: Array, offset: int) -> None:
         counts[offset : offset + boxes.shape[2]] = boxes[0, : counts.shape[1]].T
 
-    def resample(self, ensemble: Ensemble, values: Array, stream: Stream, round_: int) -> Slots:
+    def spread(self, boxes: Array, weights: Array, starts: Array, shares: Array) -> None:
+        replicate, k = np.divmod(np.arange(len(weights)), len(shares))
+        distinct = starts.shape[2] * len(shares) // len(weights)
+        boxes[:], weights[:] = starts[:, :, replicate * distinct + k % distinct], shares[k]
+
+    def resample(self, ensemble: Ensemble, stream: Stream, round_: int) -> Slots:
         bins, size, weights = ensemble.bins, ensemble.size, ensemble.weights
         alive = np.flatnonzero(weights)
-        target, level = values[0][:, alive]
+        target, level = ensemble.values[0][:, alive]
         replicate = alive // size
-        for row, terms in enumerate([weights[alive] * target, target != 0]):
-            ensemble.scores[row, round_] = np.bincount(replicate, terms, ensemble.replicates)
+        ensemble.scores[0, :, round_] = np.bincount(replicate, weights[alive] * target, ensemble.replicates)
+        ensemble.hits += np.bincount(replicate, target != 0, ensemble.replicates) * (round_ >= ensemble.ramp)
         table = np.arange(bins) if ensemble.table is None else ensemble.table
         cell = replicate * bins + table[np.clip(np.nan_to_num(level), 0, len(table) - 1).astype(np.int64)]
         order = np.argsort(cell, kind="stable")

@@ -32,7 +32,7 @@ def signatures(source: str) -> dict[str, Signature]:
             raise TypeError(f"a kernel takes pointers and 64-bit integers, not {text.strip()!r}")
         return Parameter(name, np.dtype(types[kind]) if kind in types else None, "*" in text)
 
-    prototypes = re.findall(r"^KERNEL (\w+)\(([^)]*)\)", source, re.MULTILINE)
+    prototypes = re.findall(r"^KERNEL (?:__launch_bounds__\(.*\)\s+)?(\w+)\(([^)]*)\)", source, re.MULTILINE)
     return {name: tuple(map(parameter, listed.split(","))) for name, listed in prototypes}
 
 

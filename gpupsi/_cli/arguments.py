@@ -191,5 +191,9 @@ def build_parser() -> argparse.ArgumentParser:
     convert.add_argument(
         "-o", "--output", metavar="FILE", help="As .toml or .json. By default it is printed."
     )
-    _command(commands, "info", "show the backends and examples at hand")
+    _command(commands, "info", "show the backends and examples at hand").add_argument(
+        "--benchmark",
+        action="store_true",
+        help="Check every kernel and time it, on each GPU and on the CPU, in about a minute.",
+    )
     return parser

@@ -7,8 +7,9 @@ import textwrap
 from argparse import Namespace
 
 from gpupsi import _version
-from gpupsi._backends.compiler import cache_folder
+from gpupsi._backends.kernel_cache import cache_folder
 from gpupsi._backends.processors import cores, describe
+from gpupsi._cli.benchmark import benchmark
 from gpupsi._cli.outputs import as_json
 from gpupsi._model.formats.registry import examples
 
@@ -33,6 +34,10 @@ def info(args: Namespace) -> None:
         "extras": [extra for extra, module in _EXTRAS.items() if importlib.util.find_spec(module)],
         "examples": list(examples()),
     }
+    if args.benchmark:
+        del facts["cache"], facts["examples"]  # a path may hold the user's name
+        benchmark(facts, args.json)
+        return
     if args.json:
         print(as_json({key.replace(" ", "_"): value for key, value in facts.items()}))
         return

@@ -14,6 +14,7 @@ from gpupsi._cli.check import check
 from gpupsi._cli.info import info
 from gpupsi._cli.outputs import check_distinct
 from gpupsi._errors import GpupsiError
+from gpupsi._results import special
 from gpupsi._runs.cluster import connect
 
 _COMMANDS = {
@@ -47,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 for name in ("model", "properties", "output", "plot", "plot_envelopes", "checkpoint")
             )
         )
+        if arguments is None and args.command in ("estimate", "sweep"):
+            special.load_bare()
         with _client(getattr(args, "scheduler", None)) as args.client:
             _COMMANDS[args.command](args)
         sys.stdout.flush()

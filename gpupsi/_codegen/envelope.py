@@ -117,10 +117,10 @@ def _by_fitting(logic: Logic, update: Update) -> tuple[int, int] | None:
         return None
     low, high = logic.bound(LOW, component, {}), logic.bound(HIGH, component, {})
     fits, least_refused = logic.may(case.condition, ON, {}), logic.threshold(component, refused)
-    raised = op("add", low, logic.builder.constant((component, "step"), case.value))
+    raised = op("pick", fits, op("add", low, logic.builder.constant((component, "step"), case.value)), low)
     stays = op("and_ge", fits, high, least_refused)
     return (
-        op("pick", stays, op("least", raised, least_refused), op("pick", fits, raised, low)),
+        op("pick", stays, op("least", raised, least_refused), raised),
         op("pick", fits, _image(logic, component, case, high), high),
     )
 

@@ -53,3 +53,9 @@ def vector_guide(cuts: Array, events: int) -> Array:
             words[: len(addends)], word_bits = addends % 2**16, bits
             break
     return np.concatenate([words.view(np.uint8), rows.ravel(), np.array([word_bits, passes], np.uint8)])
+
+
+def fine_guide(cuts: Array) -> Array:
+    """As kernels/cuda/run.h has it, in words."""
+    _, first, inside = _cells(cuts, 14)
+    return np.where(inside, 1, 16 * first).astype(np.uint8).view(np.uint32)

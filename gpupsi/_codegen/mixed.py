@@ -8,7 +8,7 @@ import numpy as np
 from gpupsi._codegen import masks
 from gpupsi._codegen.masks import Masked, VectorCode
 from gpupsi._codegen.patterns import envelopes
-from gpupsi._codegen.program import Program, Step
+from gpupsi._codegen.program import HIGH, LOW, Program, Step
 from gpupsi._codegen.render import block, header, statements, thresholds_of
 from gpupsi._events.system import System
 
@@ -97,13 +97,14 @@ def render_mixed(system: System, vector_bytes: int, bits: int) -> VectorCode | N
         for event, step in group.steps.items():
             rows[event, : group.roles] = step.components
             fields[event, : 1 + len(group.varying)] = kind, *(step.constants[k] for k in group.varying)
-    records["rows"], records["fields"] = rows * 2 * vector_bytes * word.itemsize, fields.view(record[1][1])
+    records["rows"], records["fields"] = rows * 2 * vector_bytes * word.itemsize, fields.view(f"u{bits // 4}")
     constants = np.array(writer.constants + [0] * (len(writer.constants) % 2), np.uint32)
     sizes = (
         f"constexpr int CONSTANTS = {len(constants)}, ROLES = {roles}, FIELD_PAIRS = {pairs};\n"
         f"constexpr int RECORD_WORDS = {records.itemsize // 4};\n"
     )
-    head = "template <class V, class Row, class In> INLINE void step_{}(V event, int part, {}, const V* k, const In& in)"
+    head = "template <class V, class Row, class In> INLINE void "
+    head += "step_{}(V event, int part, {}, const V* k, const In& in)"
     code = block(
         head.format("roles", "Row* roles, Row* fields"),
         _opened("roles", range(roles), range(roles), on_roles),
@@ -126,6 +127,17 @@ def _on_roles(writer: Masked, kind: int, group: _Group) -> Iterator[str]:
         yield f"const V own{k} = fields[{place // 2}][part].turned().halves[{place % 2}];"
     for k, value in enumerate(values):
         spelt.append(f"own{k}" if k in group.varying else writer.shared(value, k in limits))
+    # Other lanes hold other events' components, which a clamp would change and a table may not reach.
+    cells = [(side, role) for role in range(group.roles) for side in (LOW, HIGH)]
+    for side, role in cells:
+        bound = f"roles{role}.halves[{side}]"
+        yield f"V cell{side}_{role} = {f'pick(on, {bound}, V{{}})' if group.program.starts else bound};"
     yield from statements(
-        group.program, "on", lambda side, role: f"roles{role}.halves[{side}]", spelt, list(map(str, values))
+        group.program,
+        "splat<V>(1)" if group.program.is_pure else "on",
+        "cell{}_{}".format,
+        spelt,
+        list(map(str, values)),
     )
+    for side, role, _ in group.program.stores:
+        yield f"roles{role}.halves[{side}] = pick(on, cell{side}_{role}, roles{role}.halves[{side}]);"

@@ -73,16 +73,23 @@ def transitions(system: System) -> Patterns:
 
 
 @lru_cache(maxsize=8)
+def routed_steps(system: System) -> tuple[Step, ...]:
+    """The envelopes, with arrivals and exits as routes from and to a spare component."""
+    derive = transition if system.plain else envelope
+    components, steps = (*system.components, OUTSIDE), list(envelopes(system).steps)
+    for number, event in enumerate(system.events):
+        if routed := _routed(event.updates, len(system.components)):
+            steps[number] = derive(event._replace(updates=routed), components, Data(Pool(), Pool()))
+    return tuple(steps)
+
+
+@lru_cache(maxsize=8)
 def merged_envelopes(system: System) -> Patterns:
-    """Envelopes in fewer patterns: arrivals and exits become routes from and to a spare component.
+    """Envelopes in fewer patterns: the routed ones, where that merges some.
 
     In a table loop each pattern is a branch, and neighbouring samples on different branches are slow.
     """
-    plain, derive = envelopes(system), transition if system.plain else envelope
-    components, candidates = (*system.components, OUTSIDE), list(plain.steps)
-    for number, event in enumerate(system.events):
-        if routed := _routed(event.updates, len(system.components)):
-            candidates[number] = derive(event._replace(updates=routed), components, Data(Pool(), Pool()))
+    plain, candidates = envelopes(system), routed_steps(system)
     sources: dict[Program, set[Program]] = {}
     for candidate, step in zip(candidates, plain.steps, strict=True):
         sources.setdefault(candidate.program, set()).add(step.program)

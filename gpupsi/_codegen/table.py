@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._codegen.moves import move_program
 from gpupsi._codegen.patterns import Patterns
 from gpupsi._codegen.program import Program, Step
 from gpupsi._codegen.render import block, header, statements, thresholds_of
@@ -18,10 +19,13 @@ class Table(NamedTuple):
     records: Array
 
 
-def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Table:
+def render_table(
+    patterns: Patterns, namespace: str, paired_bits: int = 0, packs_moves: bool = False
+) -> Table:
     """A record is the pattern's number, then its components and constants, or where to find those.
 
     With `paired_bits`, the width of a cell, patterns that treat both bounds alike run once on the pair.
+    With `packs_moves` only moves do, and the box has its own code for them.
     """
     steps, groups = patterns.steps, patterns.groups
     ones = {
@@ -30,10 +34,11 @@ def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Ta
         }
         for program, events in groups.items()
     }
-    paired = {program: program.one_side() if paired_bits else None for program in groups}
+    packed = {move_program(plain=False)} if packs_moves else set()
+    paired = {p: p.one_side() if paired_bits and (p in packed or not packs_moves) else None for p in groups}
     fields = []
     for program, components, constants in steps:
-        twice = 0x10001 if paired[program] and paired_bits == 16 else 1
+        twice = 1 + 2**paired_bits if paired[program] and paired_bits <= 16 else 1
         fields.append(
             [*components, *(value * twice for k, value in enumerate(constants) if k not in ones[program])]
         )
@@ -48,7 +53,9 @@ def render_table(patterns: Patterns, namespace: str, paired_bits: int = 0) -> Ta
             row = [number, *fields[event]] if inline else [number, records.size + len(overflow)]
             records[event, : len(row)] = row
             overflow += [] if inline else fields[event]
-        functions.append(_function(number, steps[events[0]], ones[program], paired[program]))
+        functions.append(
+            _function(number, steps[events[0]], ones[program], paired[program], program in packed)
+        )
         cases.append(f"if constexpr (PATTERN == {number}) pattern{number}(box, {_fields(inline)}, in);")
     follows = records.size + len(overflow)  # for each event, where its reactions are listed, up to a 0
     lists = [[len(patterns.followers) + each for each in own] + [0] for own in patterns.followers]
@@ -77,7 +84,7 @@ def _fields(inline: bool) -> str:
     return "record + 1" if inline else "records + record[1]"
 
 
-def _function(number: int, step: Step, ones: set[int], paired: Program | None) -> str:
+def _function(number: int, step: Step, ones: set[int], paired: Program | None, is_packed: bool) -> str:
     constants = range(len(step.constants))
     names = [f"c{k}" for k in range(len(step.components))] + [f"k{k}" for k in constants if k not in ones]
     spread = "Box::Both::constant" if paired else "splat<V>"
@@ -92,4 +99,6 @@ def _function(number: int, step: Step, ones: set[int], paired: Program | None) -
     value = f"typedef typename Box::{'Both::' if paired else ''}Value V;"
     head = f"template <class Box, class Fields, class In> INLINE void pattern{number}"
     named = [f"const auto {name} = fields[{k}];" for k, name in enumerate(names)]
+    if is_packed:
+        value, body = "", [f"box.move(c0, c1, {'Box::ONES' if 0 in ones else 'k0'}, k1);"]
     return block(head + "(Box box, Fields fields, const In& in)", [value, *named, *body])

@@ -36,7 +36,7 @@ def long_run(backend: Backend, watched: list[int], extra: int = 1) -> LongRun:
         for begin in range(time, 2 * time, step):
             backend.stop.horizon = begin
             backend.advance(boxes, every, _STREAM, begin, begin + step, fresh=False)
-            looks.append(backend.download(boxes)[1, :queues].astype(np.int64))
+            looks.append(backend.download(boxes[1, :queues]).astype(np.int64))
         counts, time = np.stack(looks, axis=2), 2 * time
         means = counts[watched].mean(axis=2)
         drift, spread = means - before, counts[watched].std(axis=(1, 2))
@@ -49,7 +49,7 @@ def long_run(backend: Backend, watched: list[int], extra: int = 1) -> LongRun:
                 time >> max(streak - 1, 0),
                 counts,
                 np.array(watched, int)[~is_settled].tolist(),
-                backend.download(boxes)[1],
+                backend.download(boxes[1]),
             )
 
 

@@ -24,6 +24,7 @@ from gpupsi._model.expression import Code
 
 _STREAM = Stream(seed=0, first=2**63)  # the plan changes no sample, so any stream will do
 _TRIALS = 4  # samples in a trial of splitting: few, as a failed one is dear
+_WORTH_COMPILING = 2**24  # events that all the samples would be followed for
 _STALLED = 0.85  # boxes have stalled if a fourfold horizon leaves this much of their log size
 _PATIENCE = 2**11  # times the backend's split_cost: events after which a stall calls for a search
 
@@ -45,7 +46,7 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
             raise diagnosis.stalled_error(system, faults_of(system.network).several_classes)
     batch = Batch(backend, _STREAM, min(max(samples // 128, min(backend.granule, 256)), 1024), codes)
     classical = settings.split_states is not None and settings.split_states >= system.size
-    horizons, survival, spreads = [0], [1.0], list[float]()
+    horizons, survival, sizes = [0], [1.0], {0: float(min(system.size, 2**62))}
     look_at, searched = 32 * backend.split_cost, settings.accept_unfinished
     for horizon in grid():
         horizon = min(horizon, limit)
@@ -55,16 +56,29 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
         median = next((h for h, share in zip(horizons, survival, strict=True) if share <= 0.5), limit)
         if horizon == limit or (not classical and (left <= batch.all.size // 64 or horizon > 64 * median)):
             break
-        if horizon < look_at or (survival[-1] <= 0.5 and not classical):
+        if (horizon < look_at or (survival[-1] <= 0.5 and not classical)) and (
+            horizon != median or horizon < look_at / 2
+        ):
             continue
         look_at *= 2
-        size = float(np.median(system.box_sizes(backend.download(batch.boxes).astype(np.int64))))
-        spreads.append(np.log(size))
-        if not classical and (len(spreads) < 3 or spreads[-1] < _STALLED * spreads[-3]):
-            continue
-        if plan := _try_splitting(backend, codes, settings, horizon // backend.split_cost, size):
-            return plan
-        if not searched and not goes_by_start(system.network) and horizon >= _PATIENCE * backend.split_cost:
+        sizes[horizon] = float(np.median(system.box_sizes(backend.download(batch.boxes).astype(np.int64))))
+        spreads = np.log(list(sizes.values())[1:])
+        is_stalled = classical or (
+            horizon < median and len(spreads) > 2 and spreads[-1] >= _STALLED * spreads[-3]
+        )
+        # Envelopes that do meet in the end may still be slower than splitting, if their boxes start small.
+        affordable = int(horizon * backend.event_cost / backend.split_cost)
+        if is_stalled or samples * affordable >= _WORTH_COMPILING:
+            size = min(each for at, each in sizes.items() if at <= affordable or is_stalled)
+            if plan := _try_splitting(
+                backend, codes, settings, max(affordable, horizon // backend.split_cost), size
+            ):
+                return plan
+        if (
+            is_stalled
+            and not (searched or goes_by_start(system.network))
+            and horizon >= _PATIENCE * backend.split_cost
+        ):
             diagnosis.refuse(diagnosis.several_classes(system))
             searched = True
     plan = Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)

@@ -1,5 +1,7 @@
 """Following single states, where envelopes do not meet (Bušić et al. 2010)."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from gpupsi._backends import listed, watch
@@ -23,6 +25,15 @@ def states_to_follow(system: System, box_size: float) -> float:
 
 def hulls(backend: Backend, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
     """The boxes at time 0, with every state followed if there are at most `limit`."""
+    if (threads := min(backend.host_threads, len(slots))) <= 1:
+        return _hulls(backend, stream, slots, horizons, limit, effort)
+    parts = np.array_split(np.arange(len(slots)), min(4 * threads, len(slots)))  # some samples are slow
+    with ThreadPoolExecutor(threads, "gpupsi-split") as pool:
+        found = pool.map(lambda at: _hulls(backend, stream, slots[at], horizons[at], limit, effort), parts)
+        return np.concatenate(list(found), axis=2)
+
+
+def _hulls(backend: Backend, stream: Stream, slots: Array, horizons: Array, limit: int, effort: int) -> Array:
     system = backend.system
     found = listing_of(system)
     if found and found.states.shape[1] <= limit:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 from gpupsi import _limits
 from gpupsi._backends.base import Backend, Stop, Tuning
@@ -20,6 +21,7 @@ from gpupsi._model.network import Network
 
 Result = TypeVar("Result")
 _LAZINESS = 32  # events for each void one
+_beside: "WeakKeyDictionary[Backend, dict[Form, Widening]]" = WeakKeyDictionary()
 
 
 class Form(NamedTuple):
@@ -42,9 +44,8 @@ class Form(NamedTuple):
         if alarm.is_cut:
             raise CouplingError(
                 f"{name!r} passed {level:,} customers, which its steady state was not expected to reach, so "
-                "the "
-                "result could be wrong. It may be unstable, or have rare long bursts. Give it a finite "
-                "capacity."
+                "the result could be wrong. It may be unstable, or have rare long bursts. "
+                "Give it a finite capacity."
             )
         is_line = bool(self.system.lines and self.network.queues[alarm.queue].laws)
         if level >= (_limits.LINE if is_line else _limits.CAPACITY // 2):
@@ -76,8 +77,10 @@ class Widening:
 
     @classmethod
     def beside(cls, backend: Backend, form: Form) -> "Widening":
-        """On the same thread or device."""
-        return cls(form, backend.open_another)
+        """On the same thread or device. It lasts as long as that backend."""
+        if form not in (known := _beside.setdefault(backend, {})):
+            known[form] = cls(form, backend.open_another)
+        return known[form]
 
     def widen(self, form: Form) -> None:
         self.form, self.backend = form, self._open(form.system)

@@ -28,15 +28,19 @@ class Stream(NamedTuple):
     shift: int = 0  # added to the uniform's top 16 bits, for antithetic samples
 
 
+def round_keys(seed: int) -> list[int]:
+    return [
+        ((seed >> 32) + k * 0xBB67AE85) % 2**32 << 32 | (seed + k * 0x9E3779B9) % 2**32 for k in range(10)
+    ]
+
+
 def philox(counter: Sequence[Any], seed: int) -> list[Array]:
     """Philox4x32-10 (Salmon et al. 2011) on four arrays of 32-bit words."""
     words: list[Array] = [np.asarray(word, np.uint64) for word in counter]
     a, b, c, d = words
-    low, high = seed % 2**32, seed >> 32
-    for _ in range(10):
+    for high, low in (divmod(key, 2**32) for key in round_keys(seed)):
         p, q = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
         a, b, c, d = (q >> 32) ^ b ^ np.uint64(low), q & _LOW32, (p >> 32) ^ d ^ np.uint64(high), p & _LOW32
-        low, high = (low + 0x9E3779B9) % 2**32, (high + 0xBB67AE85) % 2**32
     return [a, b, c, d]
 
 

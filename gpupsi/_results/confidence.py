@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+from gpupsi._results.special import functions
+
 _MANY = 1e7  # hits and misses beyond which the normal interval is the exact one to three digits of its width
 
 
@@ -36,8 +38,7 @@ def mean_interval(
     bounded values get the same interval at the number of trials that has their variance (Korn and
     Graubard 1998): Student's for large samples, and skewed as it should be near an end.
     """
-    from scipy import special
-
+    special = functions()
     tail, mean = (1 - confidence) / 2, total / n
     value, spread = float(mean), max(squares / n - mean**2, Fraction(0))
     least, most = (

@@ -54,6 +54,7 @@ class Job(ABC, Generic[Part]):
 
     cpu_only = False
     most: int = 2**62  # indices whose parts may be held at once
+    fewest_granules = 0  # that a task may have all the same, so that it fills a card
 
     @abstractmethod
     def worker(self, processor: Processor, stop: Stop) -> Worker[Part]: ...

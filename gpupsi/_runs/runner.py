@@ -63,12 +63,12 @@ class Runner(Generic[Part]):
 
     def _next_size(self, left: int, total: int) -> int:
         """Tasks shrink towards the end, so that all the workers finish together."""
-        slots = self._pool.slots()
-        size = min(self._size, -(-total // slots), self._job.most)
+        slots, most = self._pool.slots(), max(self._job.most, self._job.fewest_granules * self._granule)
+        size = min(self._size, -(-total // slots), most)
         if slots > 1:
             size = min(size, max(left // (3 * slots), size // 16, min(8 * self._granule, size // 4)))
         granule = min(self._granule, -(-total // slots))  # or some workers would get nothing
-        return min(max(-(-size // granule) * granule, 1), left, self._job.most)
+        return min(max(-(-size // granule) * granule, 1), left, most)
 
     def _learn(self, result: Done[Part]) -> None:
         count = sum(count for count, _ in result.parts)

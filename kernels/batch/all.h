@@ -3,3 +3,4 @@
 #include "batch/measures.h"
 #include "batch/resample.h"
 #include "batch/sums.h"
+#include "batch/tilt.h"

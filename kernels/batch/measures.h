@@ -34,45 +34,57 @@ template <int OP = NEG> INLINE Tile* operate(int op, Tile* top) {
     } else return top;
 }
 
-// Writes the bounds of each measure to values[lower or upper][measure][slot]. If `listing`, also lists
-// the slots where a measure is not settled. `code` holds pairs of an Op and its value, and never stacks more than STACK.
+// `code` holds pairs of an Op and its value, and never stacks more than STACK.
+struct Measures {
+    const double* code;
+    i64 length, count;
+};
+
+// Writes the bounds of each measure to values[lower or upper][measure][slot], for the first `live` of a tile's
+// slots. They are `whole` if they are a full tile side by side. If `listing`, marks those that are not settled.
+INLINE void evaluate_tile(const Word* boxes, i64 width, i64 components, i64 intervals, Measures measures, double* values,
+                          const i64* slot, int live, bool whole, bool listing, i64* open) {
+    const double* const code = measures.code;
+    const i64 base = slot[0];
+    Tile stack[STACK + 1], *top = stack;
+    i64 undefined[TILE] = {};
+    for (i64 at = 0; at < measures.length; ++at) {
+        const int op = (int)code[2 * at];
+        const double value = code[2 * at + 1];
+        if (op == NUMBER) {
+            ++top;
+            for (int k = 0; k < TILE; ++k) top->low[k] = top->high[k] = value;
+        } else if (op == QUEUE) {
+            const Word *__restrict__ low = boxes + (i64)value * width, *__restrict__ high = low + components * width;
+            Tile* __restrict__ next = ++top;
+            // A set of phases is read as its mask, so only once it holds one.
+            if (value >= intervals) for (int k = 0; k < TILE; ++k) next->low[k] = next->high[k] = high[slot[k]];
+            else if (whole) for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[base + k], next->high[k] = (int)high[base + k];
+            else for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[slot[k]], next->high[k] = (int)high[slot[k]];
+        } else if (op == STORE) {
+            double *__restrict__ low = values + (i64)value * width, *__restrict__ high = low + measures.count * width;
+            if (whole) for (int k = 0; k < TILE; ++k) low[base + k] = top->low[k], high[base + k] = top->high[k];
+            else for (int k = 0; k < live; ++k) low[slot[k]] = top->low[k], high[slot[k]] = top->high[k];
+            for (int k = 0; listing && k < TILE; ++k)
+                open[k] |= top->low[k] < top->high[k], undefined[k] |= top->low[k] != top->low[k];
+            --top;
+        } else top = operate(op, top);
+    }
+    // An undefined value is final, and an error, only once the box is one state.
+    for (int k = 0; listing && k < live; ++k)
+        if (UNLIKELY(undefined[k])) open[k] = !is_point(boxes + slot[k], width, components, intervals);
+}
+
+// If `listing`, also lists the slots where a measure is not settled.
 KERNEL evaluate(const Word* boxes, i64 width, const u32* slots, i64 listed, i64 count, i64 components, i64 intervals,
                 const double* code, i64 length, i64 measures, double* values,
                 i64 listing, u32* pending, u64* pending_count) {
-    FOR_EACH(tile, (count + TILE - 1) / TILE) {
-        const i64 base = tile * TILE;
-        const int live = (int)least<i64>(count - base, TILE);
-        const bool whole = !listed && live == TILE;
-        Tile stack[STACK + 1], *top = stack;
-        i64 slot[TILE], open[TILE] = {}, undefined[TILE] = {};
-        for (int k = 0; k < TILE; ++k) slot[k] = slot_of(slots, listed, base + least(k, live - 1));
-
-        for (i64 at = 0; at < length; ++at) {
-            const int op = (int)code[2 * at];
-            const double value = code[2 * at + 1];
-            if (op == NUMBER) {
-                ++top;
-                for (int k = 0; k < TILE; ++k) top->low[k] = top->high[k] = value;
-            } else if (op == QUEUE) {
-                const Word *__restrict__ low = boxes + (i64)value * width, *__restrict__ high = low + components * width;
-                Tile* __restrict__ next = ++top;
-                // A set of phases is read as its mask, so only once it holds one.
-                if (value >= intervals) for (int k = 0; k < TILE; ++k) next->low[k] = next->high[k] = high[slot[k]];
-                else if (whole) for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[base + k], next->high[k] = (int)high[base + k];
-                else for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[slot[k]], next->high[k] = (int)high[slot[k]];
-            } else if (op == STORE) {
-                double *__restrict__ low = values + (i64)value * width, *__restrict__ high = low + measures * width;
-                if (whole) for (int k = 0; k < TILE; ++k) low[base + k] = top->low[k], high[base + k] = top->high[k];
-                else for (int k = 0; k < live; ++k) low[slot[k]] = top->low[k], high[slot[k]] = top->high[k];
-                for (int k = 0; listing && k < TILE; ++k)
-                    open[k] |= top->low[k] < top->high[k], undefined[k] |= top->low[k] != top->low[k];
-                --top;
-            } else top = operate(op, top);
-        }
-        // An undefined value is final, and an error, only once the box is one state.
-        for (int k = 0; listing && k < live; ++k) {
-            if (UNLIKELY(undefined[k])) open[k] = !is_point(boxes + slot[k], width, components, intervals);
-            note_pending(open[k], slot[k], pending, pending_count);
-        }
+    FOR_WARPS(tile, (count + TILE - 1) / TILE) {
+        const int live = (int)least<i64>(count - tile * TILE, TILE);
+        i64 slot[TILE], open[TILE] = {};
+        for (int k = 0; k < TILE; ++k) slot[k] = slot_of(slots, listed, least(tile * TILE + k, count - 1));
+        if (live > 0)
+            evaluate_tile(boxes, width, components, intervals, {code, length, measures}, values, slot, live, !listed && live == TILE, listing, open);
+        for (int k = 0; listing && k < most(live, 1); ++k) note_pending(open[k], slot[k], pending, pending_count);
     }
 }

@@ -1,96 +1,167 @@
 // One round of a weighted ensemble (Huber and Kim 1996), for each replicate of a batch.
+//
+// Each stratum draws particles of equal weight from every occupied bin, systematically, so that they have the
+// bin's weight times the stratum's factor. A bin's weights are added in the order of their slots on every backend.
 #pragma once
-#include "common/uniform.h"
+#include "common/philox.h"
+#include "generated/sizes.h"
 
-// values[1] is each particle's level. Its bin is the level's whole part, or if the table has `entries`,
-// the entry at that place. A particle without weight gets the bin -1.
-KERNEL find_bins(const double* values, i64 width, i64 bins, const int* table, i64 entries,
-                 const double* weights, double* old_weights, int* bin_of) {
-    const double *__restrict__ level = values + width, last = (double)((entries ? entries : bins) - 1);
-    FOR_EACH(k, width) {
-        const int place = (int)least(most(level[k], 0.0), last), bin = entries ? table[place] : place;
-        old_weights[k] = weights[k], bin_of[k] = weights[k] == 0 ? -1 : bin;
-    }
-}
+// The threads that work on one replicate.
+struct Team {
+    i64 first, size;
+};
+#define FOR_TEAM(item, count) for (i64 item = team.first; item < (count); item += team.size)
 
 // A replicate has `size` slots. Those of a stratum's bin begin at starts[stratum * bins + bin].
-// Records the weight on the target, values[0], and its number of particles in scores[0..1][turn][replicate].
-// Then each stratum draws particles of equal weight from every occupied bin, systematically, so that they
-// have the bin's weight times the stratum's factor.
-// The bins of a replicate are shared among `sharers` items. `scratch` has 3 * bins + size numbers for each.
-KERNEL resample(const double* values, i64 replicates, i64 size, i64 bins, i64 sharers, i64 strata, const i64* starts,
-                const double* factors, u64 seed, u64 first, i64 turn, i64 rounds, const double* old_weights,
-                const int* bin_of, double* weights, u32* parents, double* scratch, double* scores) {
-    FOR_EACH(item, replicates * sharers) {
-        const i64 replicate = item / sharers, base = replicate * size;
-        const i64 low = item % sharers * bins / sharers, high = (item % sharers + 1) * bins / sharers;
-        const double *__restrict__ target = values + base, *__restrict__ weight = old_weights + base;
-        const int* __restrict__ bin = bin_of + base;
-        double *__restrict__ whole = scratch + (3 * bins + size) * replicate, *__restrict__ scale = whole + bins;
-        double *__restrict__ offset = scale + bins, *__restrict__ before = offset + bins;
-        u32* __restrict__ parent = parents + base;
-        const auto is_mine = [&](i64 k) { return (u64)(bin[k] - low) < (u64)(high - low); };
+// A particle's bin is its level's whole part, or if the table has `entries`, the entry at that place.
+struct Bins {
+    i64 size, bins, strata;
+    const i64* starts;
+    const double* factors;
+    const int* table;
+    i64 entries;
+};
 
-        for (i64 b = low; b < high; ++b) whole[b] = 0;
-        for (i64 k = 0; k < size; ++k)
-            if (is_mine(k)) before[k] = whole[bin[k]], whole[bin[k]] = before[k] + weight[k];
-        if (low == 0 && high > 0) {
-            double score = 0, hits = 0;
-            for (i64 k = 0; k < size; ++k)
-                if (target[k] != 0 && bin[k] >= 0) score += weight[k] * target[k], ++hits;
-            scores[turn * replicates + replicate] = score;
-            scores[(rounds + turn) * replicates + replicate] = hits;
+// Each phase must be over, for the whole team, before the next begins.
+enum Phase { CLEAR, FIND, WEIGH, SCALE, MARK, FILL, PHASES };
+
+struct Replicate {
+    Bins shape;
+    u32 base;  // its first slot in the batch
+    const double *target, *level;
+    double *weight, *before, *whole, *scale, *offset, *score, *hits;
+    int* bin;  // -1 for a particle without weight
+    u32 *parent, *spans;
+
+    // `values` has the target and the level of the batch's particles. The two `spare` arrays have, for each
+    // replicate, size + 5 * (bins + 1) numbers.
+    MEMBER Replicate(Bins shape, i64 number, i64 width, const double* values, double* weights, u32* parents,
+                     double* spare_doubles, u32* spare_words, double* score, double* hits)
+        : shape(shape), base((u32)(number * shape.size)), target(values + base), level(target + width), weight(weights + base),
+          before(spare_doubles + number * (shape.size + 5 * (shape.bins + 1))), whole(before + shape.size),
+          scale(whole + shape.bins), offset(scale + 2 * shape.bins), score(score), hits(hits),
+          bin((int*)spare_words + number * (shape.size + 5 * (shape.bins + 1))), parent(parents + base), spans((u32*)bin + shape.size) {}
+
+    MEMBER void clear(Team team) const {
+        FOR_TEAM(b, shape.bins) whole[b] = 0;
+        if (WARP > 1) FOR_TEAM(k, 4 * (shape.bins + 1)) spans[k] = 0;
+        if (!team.first) *score = 0;
+    }
+
+    MEMBER int bin_of(i64 k) const {
+        const int place = (int)least(most(level[k], 0.0), (double)((shape.entries ? shape.entries : shape.bins) - 1));
+        return weight[k] == 0 ? -1 : shape.entries ? shape.table[place] : place;
+    }
+
+#ifdef __CUDACC__
+    // A bin's particles lie close together in each stratum, so its thread need not search the whole replicate.
+    // The target counts as a bin after the last. Only the ends of each run of slots take an atomic.
+    MEMBER u32* span(i64 b, i64 stratum) const { return spans + 4 * b + 2 * stratum; }
+
+    MEMBER void find(Team team) const {
+        const i64 second = shape.starts[shape.bins];
+        FOR_TEAM(k, shape.size) {
+            const int b = bin[k] = bin_of(k);
+            const i64 stratum = k >= second, end = stratum ? shape.size : second;
+            const bool is_first = k == second * stratum, is_last = k + 1 == end;
+            if (b >= 0 && (is_first || bin_of(k - 1) != b)) raise_to(span(b, stratum), ~(u32)k);
+            if (b >= 0 && (is_last || bin_of(k + 1) != b)) raise_to(span(b, stratum) + 1, (u32)k + 1);
+            if (target[k] != 0 && (is_first || target[k - 1] == 0)) raise_to(span(shape.bins, stratum), ~(u32)k);
+            if (target[k] != 0 && (is_last || target[k + 1] == 0)) raise_to(span(shape.bins, stratum) + 1, (u32)k + 1);
         }
+    }
 
-        for (i64 stratum = 0; stratum < strata; ++stratum) {
-            const i64* __restrict__ start = starts + stratum * bins;
-            for (i64 k = start[low]; k < start[high]; ++k) parent[k] = (u32)base;
-            for (i64 b = low; b < high; ++b) {
+    MEMBER void weigh(Team team, i64 from, i64 to, bool counts_hits) const {
+        FOR_TEAM(b, shape.bins + 1)
+            for (i64 stratum = 0; stratum < shape.strata; ++stratum)
+                for (i64 k = most<i64>(~span(b, stratum)[0], from); k < least<i64>(span(b, stratum)[1], to); ++k) {
+                    if (bin[k] == b) before[k] = whole[b], whole[b] = before[k] + weight[k];
+                    if (b == shape.bins && target[k] != 0 && bin[k] >= 0) *score += weight[k] * target[k], *hits += counts_hits;
+                }
+    }
+#else
+    MEMBER void find(Team) const {}
+
+    MEMBER void weigh(Team, i64 from, i64 to, bool counts_hits) const {
+        double sum = *score, count = 0;
+        for (i64 k = from; k < to; ++k) {
+            const int b = bin[k] = bin_of(k);
+            if (b < 0) continue;
+            before[k] = whole[b], whole[b] = before[k] + weight[k];
+            if (target[k] != 0) sum += weight[k] * target[k], ++count;
+        }
+        *score = sum, *hits += counts_hits ? count : 0;
+    }
+#endif
+
+    MEMBER void set_scales(Team team, i64 turn, u64 first, u64 seed) const {
+        for (i64 stratum = 0, group = 0; stratum < shape.strata; ++stratum, group += shape.bins)
+            FOR_TEAM(b, shape.bins) {
                 if (whole[b] == 0) continue;
-                scale[b] = (double)(start[b + 1] - start[b]) / most(whole[b], 1e-300);
-                offset[b] = random_words(RESAMPLING, turn, first + base + stratum * bins + b, seed).a / 4294967296.0;
+                scale[group + b] = (double)(shape.starts[group + b + 1] - shape.starts[group + b]) / most(whole[b], 1e-300);
+                offset[group + b] = random_words(RESAMPLING, turn, first + base + group + b, seed).a / 4294967296.0;
             }
-            // Each particle marks where its children begin. One that has none is overwritten by the next.
-            for (i64 k = 0; k < size; ++k) {
-                if (!is_mine(k)) continue;
-                const i64 b = bin[k], child = start[b] + (i64)(before[k] * scale[b] + offset[b]);
+        FOR_TEAM(k, shape.size) parent[k] = base;
+    }
+
+    // Each particle marks where its children begin. One that has none gives way to the next.
+    MEMBER void mark(Team team) const {
+        for (i64 stratum = 0, group = 0; stratum < shape.strata; ++stratum, group += shape.bins)
+            FOR_TEAM(k, shape.size) {
+                if (bin[k] < 0) continue;
+                const i64 at = group + bin[k], child = shape.starts[at] + (i64)(before[k] * scale[at] + offset[at]);
+#ifdef __CUDACC__
+                if (child < shape.starts[at + 1]) raise_to(parent + child, base + (u32)k);
+#else
                 u32 nowhere;  // as a branch would often be mispredicted
-                *(child < start[b + 1] ? parent + child : &nowhere) = (u32)(base + k);
+                raise_to(child < shape.starts[at + 1] ? parent + child : &nowhere, base + (u32)k);
+#endif
             }
-            for (i64 b = low; b < high; ++b) {
-                const double share = whole[b] / (double)(start[b + 1] - start[b]) * factors[stratum];
+    }
+
+    MEMBER void fill(Team team) const {
+        for (i64 stratum = 0, group = 0; stratum < shape.strata; ++stratum, group += shape.bins)
+            FOR_TEAM(b, shape.bins) {
+                const i64 begin = shape.starts[group + b], end = shape.starts[group + b + 1];
+                const double share = whole[b] / (double)(end - begin) * shape.factors[stratum];
                 u32 latest = 0;
-                for (i64 k = start[b]; k < start[b + 1]; ++k) parent[k] = latest = most(latest, parent[k]), weights[base + k] = share;
+                for (i64 k = begin; k < end; ++k) parent[k] = latest = most(latest, parent[k]), weight[k] = share;
             }
+    }
+
+    // WEIGH takes the slots from `from` up to `to`. A team of several blocks can do only one phase in a launch.
+    MEMBER void resample(Team team, i64 phases, i64 from, i64 to, i64 turn, bool counts_hits, u64 first, u64 seed) const {
+        for (int phase = 0; phase < PHASES; ++phase) {
+            if (!(phases >> phase & 1)) continue;
+            if (phase == CLEAR) clear(team);
+            else if (phase == FIND) find(team);
+            else if (phase == WEIGH) weigh(team, from, to, counts_hits);
+            else if (phase == SCALE) set_scales(team, turn, first, seed);
+            else if (phase == MARK) mark(team);
+            else fill(team);
+            wait_for_block();
         }
+    }
+};
+
+// With `blocks` blocks for each replicate. Records the weight on the target in scores[replicate][turn], and from
+// the turn `ramp` on adds its number of particles to hits[replicate]. Sets the new weights, and each slot's parent.
+KERNEL resample(const double* values, i64 replicates, i64 size, i64 bins, i64 strata, const i64* starts, const double* factors,
+                const int* table, i64 entries, u64 seed, u64 first, i64 turn, i64 ramp, i64 rounds, double* weights, u32* parents,
+                double* spare_doubles, u32* spare_words, double* scores, double* hits, i64 blocks, i64 phases, i64 begin, i64 end) {
+    for (i64 block = first_block(); block < replicates * blocks; block += block_stride()) {
+        const i64 number = block / blocks;
+        const Replicate replicate({size, bins, strata, starts, factors, table, entries}, number, replicates * size, values, weights,
+                                  parents, spare_doubles, spare_words, scores + number * rounds + turn, hits + number);
+        replicate.resample({block % blocks * block_size() + place_in_block(), blocks * block_size()}, phases, begin, end, turn, turn >= ramp, first, seed);
     }
 }
 
-// For particles that met the events from `begin` up to `end` at tilted rates, whose thresholds are `cuts`.
-// Multiplies each weight by its events' likelihood ratios, or by 0 if none of them was rare.
-// The others all have the ratio after the last. A rare one's top bits lie in one of `ranges`: a start and a span.
-KERNEL reweigh(double* weights, const u32* slots, i64 count, u64 seed, u64 first, i64 begin, i64 end,
-               const u64* cuts, i64 cut_count, const double* ratios, const u8* is_rare, const u32* ranges, i64 range_count) {
-    const double usual = ratios[cut_count + 1];
-    FOR_EACH(item, count) {
-        const u64 index = first + slots[item];
-        double weight = weights[slots[item]];
-        u32 rare = 0;
-        Words x = {};
-        for (i64 time = begin & ~7ll; weight != 0 && time < end; ++time) {
-            if (time % 8 == 0) x = random_words(TOP_BITS, time >> 3, index, seed);
-            const u32 top = next_top(x, 0);
-            if (time < begin) continue;
-            bool may_be_rare = false;
-            for (i64 k = 0; k < range_count; ++k) may_be_rare |= top - ranges[2 * k] <= ranges[2 * k + 1];
-            if (!UNLIKELY(may_be_rare)) {
-                weight *= usual;
-                continue;
-            }
-            u32 event = thresholds_passed((u64)top << 48, cuts, cut_count);
-            if (UNLIKELY(event < cut_count && cuts[event] >> 48 == top)) event = refine(top, time, index, seed, cuts, cut_count);
-            weight *= ratios[event], rare |= is_rare[event];
-        }
-        weights[slots[item]] = rare ? weight : 0;
+// Particle k of each replicate starts from the replicate's start k % distinct, with the weight shares[k].
+KERNEL spread(Word* boxes, i64 width, double* weights, const Word* starts, i64 distinct, i64 components, const double* shares, i64 size) {
+    FOR_EACH(slot, width) {
+        const i64 k = slot % size, source = slot / size * distinct + k % distinct, sources = width / size * distinct;
+        for (i64 row = 0; row < 2 * components; ++row) boxes[row * width + slot] = starts[row * sources + source];
+        weights[slot] = shares[k];
     }
 }

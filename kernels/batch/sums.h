@@ -14,9 +14,9 @@ INLINE void deposit(u64* limbs, double value) {
     const int exponent = (int)(bits >> 52 & 0x7FF), place = most(exponent - 1, 0), offset = place % 32;
     const u64 mantissa = (bits & (~0ull >> 12)) | (u64)(exponent > 0) << 52;
     const u64 upper = mantissa >> (32 - offset), sign = bits >> 63 ? ~0ull : 1;
-    fetch_add(limbs + place / 32, sign * (u32)(mantissa << offset));
-    fetch_add(limbs + place / 32 + 1, sign * (u32)upper);
-    fetch_add(limbs + place / 32 + 2, sign * (upper >> 32));
+    limbs[place / 32] += sign * (u32)(mantissa << offset);
+    limbs[place / 32 + 1] += sign * (u32)upper;
+    limbs[place / 32 + 2] += sign * (upper >> 32);
 }
 
 INLINE void deposit_run(u64* sums, const double* values, i64 stride, int count) {
@@ -38,7 +38,7 @@ INLINE void deposit_run(u64* sums, const double* values, i64 stride, int count) 
     for (int k = 0; k < count; ++k) {
         const double value = values[k * stride], square = value * value;
         if (!(square < 1e305)) {
-            fetch_add(sums + 2 * LIMBS, 1);
+            ++sums[2 * LIMBS];
             continue;
         }
         // What rounding took from the square (Dekker 1971).
@@ -49,23 +49,21 @@ INLINE void deposit_run(u64* sums, const double* values, i64 stride, int count) 
     }
 }
 
-// Adds the first `rows` rows of values[row][slot] to sums[row][SUMS].
-KERNEL total(const double* values, i64 width, i64 rows, u64* sums) {
-    PER_BLOCK u64 partial[SUMS];
-    const i64 runs = (width + RUN - 1) / RUN;
-    for (i64 row = 0; row < rows; ++row) {
-        for (int k = place_in_block(); k < SUMS; k += block_size()) partial[k] = 0;
-        wait_for_block();
-        FOR_EACH(run, runs) {
-#ifdef __CUDACC__  // neighbouring threads read neighbouring values
-            deposit_run(partial, values + row * width + run, runs, (int)((width - run + runs - 1) / runs));
-#else
-            deposit_run(partial, values + row * width + run * RUN, 1, (int)least<i64>(width - run * RUN, RUN));
-#endif
+// Adds the first `rows` rows of values[row][slot], from the slot `begin` on, to sums[row][SUMS].
+// A row is shared among `warps` warps. Each thread sums alone, then its warp, and only then is an atomic needed.
+KERNEL total(const double* values, i64 width, i64 begin, i64 rows, i64 warps, u64* sums) {
+    const i64 threads = warps * WARP;
+    FOR_EACH(item, rows * threads) {
+        const i64 row = item / threads, stride = WARP > 1 ? threads : 1;  // neighbouring threads read neighbouring values
+        u64 own[SUMS] = {};
+        for (i64 slot = begin + item % threads; slot < width; slot += RUN * stride)
+            deposit_run(own, values + row * width + slot, stride, (int)least<i64>((width - slot + stride - 1) / stride, RUN));
+        UNROLL(1)
+        for (int k = 0; k < SUMS; ++k) {
+            if (!lanes_where(own[k])) continue;
+            const u64 sum = warp_sum(own[k]);
+            if (!lane_in_warp()) fetch_add(sums + row * SUMS + k, sum);
         }
-        wait_for_block();
-        for (int k = place_in_block(); k < SUMS; k += block_size())
-            if (partial[k]) fetch_add(sums + row * SUMS + k, partial[k]);
     }
 }
 

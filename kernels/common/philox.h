@@ -11,15 +11,18 @@ struct Words {
     u32 a, b, c, d;
 };
 
+INLINE Words philox_round(Words x, u32 low, u32 high) {
+#ifdef __CUDA_ARCH__  // from a 64-bit product, the compiler makes an addition too
+    return {__umulhi(x.c, PHILOX_M1) ^ x.b ^ low, x.c * PHILOX_M1, __umulhi(x.a, PHILOX_M0) ^ x.d ^ high, x.a * PHILOX_M0};
+#else
+    const u64 p = (u64)x.a * PHILOX_M0, q = (u64)x.c * PHILOX_M1;
+    return {(u32)(q >> 32) ^ x.b ^ low, (u32)q, (u32)(p >> 32) ^ x.d ^ high, (u32)p};
+#endif
+}
+
 INLINE Words philox(Words x, u64 seed) {
-    u32 low = (u32)seed, high = (u32)(seed >> 32);
     UNROLL(10)
-    for (int round = 0; round < 10; ++round) {
-        const u64 p = (u64)x.a * PHILOX_M0, q = (u64)x.c * PHILOX_M1;
-        x = {(u32)(q >> 32) ^ x.b ^ low, (u32)q, (u32)(p >> 32) ^ x.d ^ high, (u32)p};
-        low += PHILOX_W0;
-        high += PHILOX_W1;
-    }
+    for (u32 round = 0; round < 10; ++round) x = philox_round(x, (u32)seed + round * PHILOX_W0, (u32)(seed >> 32) + round * PHILOX_W1);
     return x;
 }
 

@@ -18,14 +18,31 @@ static_assert(sizeof(u64) == 8 && sizeof(double) == 8 && sizeof(void*) == 8, "a 
 #define INLINE __device__ __forceinline__
 #define MEMBER __device__ __forceinline__
 #define RARE __device__ __noinline__
-#define PER_BLOCK __shared__
 
 // A kernel's items are shared out among the threads of the grid.
 INLINE i64 first_item() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 INLINE i64 item_stride() { return (i64)gridDim.x * blockDim.x; }
 INLINE int place_in_block() { return threadIdx.x; }
 INLINE int block_size() { return blockDim.x; }
+INLINE i64 first_block() { return blockIdx.x; }
+INLINE i64 block_stride() { return gridDim.x; }
 INLINE void wait_for_block() { __syncthreads(); }
+INLINE void raise_to(u32* place, u32 value) { atomicMax(place, value); }
+
+// All the lanes of a warp must make these calls together.
+constexpr int WARP = 32;
+INLINE u32 lane_in_warp() { return threadIdx.x % WARP; }
+INLINE u32 lanes_where(bool test) { return __ballot_sync(~0u, test); }
+INLINE u64 warp_sum(u64 value) {
+    UNROLL(5)
+    for (int gap = WARP / 2; gap; gap /= 2) value += __shfl_xor_sync(~0u, value, gap);
+    return value;
+}
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+INLINE u32 lanes_alike(u32) { return 1u << lane_in_warp(); }
+#else
+INLINE u32 lanes_alike(u32 value) { return __match_any_sync(~0u, value); }
+#endif
 INLINE u64 fetch_add(u64* place, u64 value) { return atomicAdd(place, value); }
 INLINE u64 bits_of(double value) { return __double_as_longlong(value); }
 INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll); }
@@ -40,7 +57,6 @@ INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll)
 #define INLINE static inline __attribute__((always_inline))
 #define MEMBER inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, cold))
-#define PER_BLOCK
 #define UNROLL(times) PRAGMA(GCC unroll times)
 
 // A CPU call is a grid of one thread; other threads work on other batches.
@@ -48,7 +64,15 @@ INLINE i64 first_item() { return 0; }
 INLINE i64 item_stride() { return 1; }
 INLINE int place_in_block() { return 0; }
 INLINE int block_size() { return 1; }
+INLINE i64 first_block() { return 0; }
+INLINE i64 block_stride() { return 1; }
 INLINE void wait_for_block() {}
+INLINE void raise_to(u32* place, u32 value) { *place = value; }  // its callers go in ascending order
+
+constexpr int WARP = 1;
+INLINE u32 lane_in_warp() { return 0; }
+INLINE u32 lanes_where(bool test) { return test; }
+INLINE u64 warp_sum(u64 value) { return value; }
 INLINE u64 fetch_add(u64* place, u64 value) { return (*place += value) - value; }
 INLINE double not_a_number() { return __builtin_nan(""); }
 INLINE u64 bits_of(double value) {
@@ -60,6 +84,8 @@ INLINE u64 bits_of(double value) {
 #endif
 
 #define FOR_EACH(item, count) for (i64 item = first_item(); item < (count); item += item_stride())
+// The same, but a warp's lanes stay together, so the last ones may be past the count.
+#define FOR_WARPS(item, count) for (i64 item = first_item(); item - lane_in_warp() < (count); item += item_stride())
 #define UNLIKELY(test) __builtin_expect(!!(test), 0)
 
 // A batch's boxes are an array [lower or upper][component][slot], `width` slots wide.

@@ -45,6 +45,7 @@ class Machine:
     launches: list = field(default_factory=list)
     sources: list = field(default_factory=list)
     downloaded: int = 0
+    waits: int = 0
     contexts: set = field(default_factory=set)  # the cards that were touched
 
 
@@ -94,18 +95,23 @@ def build(machine):
 
     class Stream:
         def __init__(self, non_blocking):
-            self._device = here()
+            self._device, self._copies = here(), []
 
         def __enter__(self):
             require(self._device == here(), "a stream of another device")
-            current.stream = self
+            current.streams = [*getattr(current, "streams", [None]), self]
             return self
 
         def __exit__(self, *_):
-            current.stream = None
+            current.streams.pop()
 
         def synchronize(self):
-            pass
+            machine.waits += 1
+            while self._copies:
+                np.copyto(*self._copies.pop())
+
+    class Pinned(bytearray):
+        pass
 
     def release(size):
         machine.used -= size
@@ -133,9 +139,22 @@ def build(machine):
         def __array__(self, dtype=None, copy=None):
             raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`.")
 
-        def get(self):
+        def get(self, stream=None, out=None, blocking=True):
+            """A copy that does not block arrives only when its stream is waited for."""
             machine.downloaded += self._data.nbytes
-            return self._data.copy()
+            if blocking:
+                return self._data.copy()
+            memory = out.base.base
+            require(
+                isinstance(getattr(memory, "obj", memory), Pinned),
+                "only a copy to pinned memory does not block",
+            )
+            require((out.shape, out.dtype) == (self.shape, self.dtype), "a copy to another shape or type")
+            stream._copies.append((out, self._data.copy()))
+            return out
+
+        def fill(self, value):
+            self._data.fill(value)
 
     def empty(shape, dtype):
         data = np.empty(shape, dtype)
@@ -147,7 +166,10 @@ def build(machine):
             self._library, self._name, self._limits = host.library(source), name, {}
             self._parameters = host.signatures(source)[name]
             self._names = re.findall(
-                r"(\w+)\s*[,)]", re.search(rf"(?:KERNEL|void) {name}(\([^)]*\))", source)[1]
+                r"(\w+)\s*[,)]",
+                re.search(
+                    rf"(?:KERNEL|__global__ void) (?:__launch_bounds__\(.*\)\s+)?{name}(\([^)]*\))", source
+                )[1],
             )
 
         @property
@@ -194,17 +216,19 @@ def build(machine):
                 "threads": threads,
                 "shared": shared_mem,
                 "device": here(),
-                "stream": getattr(current, "stream", None),
+                "stream": getattr(current, "streams", [None])[-1],
             }
             scalars = {
                 name: x.item() for name, x in zip(self._names, args, strict=True) if isinstance(x, np.generic)
             }
-            machine.launches.append(SimpleNamespace(**launch, scalars=scalars))
+            machine.launches.append(launch := SimpleNamespace(**launch, scalars=scalars))
             entry = getattr(self._library, f"enter_{self._name}")
             fault = self._library.run_grid(
                 entry, (ctypes.c_uint64 * len(words))(*words), blocks, threads, shared_mem
             )
             require(fault != 1, "only some threads of a block reached a barrier")
+            launch.atomics = ctypes.c_uint32(self._library.atomics_made()).value
+            require(fault != 3, "only some lanes of a warp exchanged values")
             require(fault != 2, "a write beyond the shared memory that was asked for")
 
     class RawModule:
@@ -236,6 +260,7 @@ def build(machine):
         cuda=SimpleNamespace(
             Device=Device,
             Stream=Stream,
+            alloc_pinned_memory=lambda size: Pinned(b"\xa5" * size),
             memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
             driver=SimpleNamespace(CUDADriverError=type("CUDADriverError", (RuntimeError,), {})),
             compiler=SimpleNamespace(CompileException=type("CompileException", (Exception,), {})),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpupsi._backends.compiler import cache_folder
+from gpupsi._backends.kernel_cache import cache_folder
 
 HERE = Path(__file__).parent
 SANITIZE = os.environ.get("STANDIN_SANITIZE") == "1"
@@ -33,7 +33,9 @@ def signatures(source):
     types = SCALARS | ({"Word": SCALARS[word[1]]} if word else {})
     found = {}
     for name, listed in re.findall(
-        r'^(?:KERNEL|extern "C" __global__ void) (\w+)\(([^)]*)\)', source, re.MULTILINE
+        r'^(?:KERNEL|extern "C" __global__ void) (?:__launch_bounds__\(.*\)\s+)?(\w+)\(([^)]*)\)',
+        source,
+        re.MULTILINE,
     ):
         declared = [
             re.sub(r"\w+\s*$", "", part.replace("__restrict__", "")).strip()

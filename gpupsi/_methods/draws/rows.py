@@ -13,14 +13,15 @@ from gpupsi._types import Array
 Rows = tuple[Arrays, int]  # and how many of them needed splitting
 
 
-def phases_of(system: System, boxes: Array) -> Array:
-    """The phases of boxes of one state each, as the user numbers them: an array [box, server]."""
-    phases = np.empty((boxes.shape[2], len(system.servers)), np.int8)
+def phases_of(system: System, states: Array) -> Array:
+    """From the upper bounds of boxes of one state each. The phases as the user numbers them: an array
+    [box, server]."""
+    phases = np.empty((states.shape[1], len(system.servers)), np.int8)
     for column, server in enumerate(system.servers):
-        value = boxes[1, server.component]
+        value = states[server.component]
         if system.components[server.component].is_set:
             value = phase_in(value)
-        phases[:, column] = np.where(boxes[0, server.queue] > 0, np.array(server.phases)[value], IDLE)
+        phases[:, column] = np.where(states[server.queue] > 0, np.array(server.phases)[value], IDLE)
     return phases
 
 
@@ -29,6 +30,7 @@ class NetworkRows(NetworkJob[Rows]):
 
     on_device: Arrays | None = None
     start = 0
+    fewest_granules = 4
 
     def batch(self, sampler: Sampler, first: int, count: int) -> Rows:
         backend, system = sampler.backend, sampler.backend.system
@@ -40,16 +42,20 @@ class NetworkRows(NetworkJob[Rows]):
         return self._on_host(batch, queues), batch.needed_splitting
 
     def _on_host(self, batch: Batch, queues: int) -> Arrays:
-        backend = batch.backend
-        boxes, pending = backend.download(batch.boxes), backend.numbers_of(batch.pending)
-        arrays = {"counts": boxes[0, :queues].T.astype(np.int32, order="C")}
-        if (network := backend.system.network).counted_classes:
-            arrays["classes"] = boxes[0, queues : len(network.names)].T.astype(np.int32, order="C")
-        if backend.system.servers:
-            arrays["phases"] = phases_of(backend.system, boxes)
+        """Where every sample is one state, its upper bounds say it all."""
+        backend, system = batch.backend, batch.backend.system
+        named, pending = len(system.network.names), backend.numbers_of(batch.pending)
+        lower = upper = backend.download(batch.boxes[1, : system.scalars if system.servers else named])
+        if len(pending):
+            lower = backend.download(batch.boxes[0, :named])
+        arrays = {"counts": lower[:queues].T.astype(np.int32, order="C")}
+        if system.network.counted_classes:
+            arrays["classes"] = lower[queues:named].T.astype(np.int32, order="C")
+        if system.servers:
+            arrays["phases"] = phases_of(system, upper)
             arrays["phases"][pending] = IDLE
         if self.settings.accept_unfinished:
-            arrays["upper"] = boxes[1, :queues].T.astype(np.int32, order="C")
+            arrays["upper"] = upper[:queues].T.astype(np.int32, order="C")
             arrays["finished"] = np.ones((batch.all.size, 1), bool)
             arrays["finished"][pending] = False
         return arrays

@@ -88,7 +88,7 @@ def run(
 
 
 def _visible(system: System, path: Array) -> Array:
-    return np.hstack([path[0, : len(system.network.names)].T, phases_of(system, path)]).astype(np.int32)
+    return np.hstack([path[0, : len(system.network.names)].T, phases_of(system, path[1])]).astype(np.int32)
 
 
 def _until_alarm(system: System, path: Array) -> tuple[Array, Alarm | None]:

@@ -109,7 +109,7 @@ def _compare(network: Network, asked: Asked, verdict: Verdict, options: Options,
     def variances(backend: Backend) -> list[tuple[float, float]]:
         ends = Pairs(backend, Stream(0, 0), 4 * _COMPARED, 0)
         ends.advance(2 * lengths.warm_up)
-        states, tally = backend.download(ends.first)[1], job.part(backend, 0, _COMPARED)
+        states, tally = backend.download(ends.first[1]), job.part(backend, 0, _COMPARED)
         singles = (float(np.var(intervals.values(code, states))) for code in asked.codes(backend.system))
         spreads = (
             (e.high - e.low) ** 2 / 16 * _COMPARED for e in tally.estimates(job.quantities, 0.95).values()

@@ -17,7 +17,6 @@ from gpupsi._errors import CouplingError
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import SystemJob
 from gpupsi._methods.means.quantities import Asked, Histograms
-from gpupsi._methods.means.samples import VALUE_CELLS
 from gpupsi._methods.means.tally import Tally
 from gpupsi._methods.pairs.coupling import Pairs
 from gpupsi._methods.pairs.pilot import FORWARD
@@ -64,7 +63,7 @@ class PairsJob(SystemJob[Tally]):
         worker = self.sized(
             backend, (self.lengths.warm_up + self.lengths.length) / 4
         )  # plain events are cheap
-        worker.largest = min(backend.cached, max(VALUE_CELLS // len(self.quantities), worker.granule))
+        worker.largest = min(backend.cached, max(backend.value_cells // len(self.quantities), worker.granule))
         return worker
 
     def part(self, backend: Backend, first: int, count: int) -> Tally:

@@ -81,7 +81,7 @@ class Histograms:
         if self._bins is not None:
             self._backend.count_values(self._bins, boxes, slots, step)
             return
-        counts = self._backend.download(boxes)[0, : len(self._seen)][:, self._backend.numbers_of(slots)]
+        counts = self._backend.download(boxes[0, : len(self._seen)])[:, self._backend.numbers_of(slots)]
         for seen, row in zip(self._seen, counts, strict=True):
             values, times = np.unique(row, return_counts=True)
             seen.update(dict(zip(values.tolist(), (step * times).tolist(), strict=True)))

@@ -9,7 +9,6 @@ from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import NetworkJob
 from gpupsi._methods.means.quantities import Asked, Histograms
-from gpupsi._methods.means.samples import VALUE_CELLS
 from gpupsi._methods.means.tally import Tally
 from gpupsi._model.model import Model
 from gpupsi._runs.job import Worker
@@ -30,18 +29,24 @@ class ReportJob(NetworkJob[Tally]):
     def __init__(self, model: Model, seed: int, options: Options, samples: int, asked: Asked) -> None:
         super().__init__(model, seed, options, samples)
         self.quantities, self.reported = asked.quantities(self.system, 1), asked.codes(self.system)
+        self.has_histograms = not asked.measures
 
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
-        worker.largest = min(worker.largest, max(VALUE_CELLS // len(self.reported), worker.granule))
+        worker.largest = min(worker.largest, max(backend.value_cells // len(self.reported), worker.granule))
 
     def batch(self, sampler: Sampler, first: int, count: int) -> Tally:
         backend, batch = sampler.backend, sampler.couple(Stream(self.seed, first), count)
         finished, unfinished = batch.all, batch.pending.size
         if unfinished:
             finished = backend.slots_of(np.setdiff1d(np.arange(count), backend.numbers_of(batch.pending)))
-        values, histograms = backend.zeros((2, len(self.reported), count), np.float64), Histograms(backend)
+        values, seen = (
+            (backend.zeros if unfinished else backend.empty)((2, len(self.reported), count), np.float64),
+            [],
+        )
         backend.evaluate(batch.boxes, finished, self.reported, values, listing=False)
-        histograms.add(batch.boxes, finished)
+        if self.has_histograms:
+            (histograms := Histograms(backend)).add(batch.boxes, finished)
+            seen = histograms.counters()
         low = high = backend.total(values, len(self.reported))
         if unfinished:  # such a sample could have any value at all
             most = (
@@ -49,4 +54,4 @@ class ReportJob(NetworkJob[Tally]):
                 for q in self.quantities
             )
             high = [sums.plus(each) for sums, each in zip(low, most, strict=True)]
-        return Tally(count, low, high, batch.needed_splitting, unfinished, histograms.counters())
+        return Tally(count, low, high, batch.needed_splitting, unfinished, seen)

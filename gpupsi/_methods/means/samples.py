@@ -20,8 +20,6 @@ from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
-VALUE_CELLS = 2**21  # measures times samples in a batch: 32 MB
-
 
 @dataclass(frozen=True)
 class Averaging:
@@ -56,7 +54,7 @@ class MeasureJob(NetworkJob[Tally]):
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
         if self.looks:  # the forward run wants full vectors, even if coupling goes a sample at a time
             worker.granule = max(worker.granule, 64)
-        worker.largest = min(worker.largest, max(VALUE_CELLS // len(self.measures), worker.granule))
+        worker.largest = min(worker.largest, max(backend.value_cells // len(self.measures), worker.granule))
         worker.suggested = max(min(worker.suggested, 2**27 // self.looks.stop) // self.antithetic, 1)
 
     def batch(self, sampler: Sampler, first: int, count: int) -> Tally:

@@ -53,7 +53,7 @@ def _typical(backend: Backend) -> tuple[System, Array]:
         backend.advance(
             boxes, Slots(_RUNS), _STREAM, (look - 1) * step * bool(looks), look * step, fresh=not looks
         )
-        looks.append(backend.download(boxes)[1].astype(np.int64))
+        looks.append(backend.download(boxes[1]).astype(np.int64))
     return backend.system, np.concatenate(looks, axis=1)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from gpupsi._events.relevance import distances
 from gpupsi._events.system import Event, System
 from gpupsi._events.transition import firing, following
+from gpupsi._methods.rare.start import reach_of
 from gpupsi._model import intervals, structure
 from gpupsi._model.algebra import apply, chain, number, queues_in, total
 from gpupsi._model.conservation import Law
@@ -46,7 +47,7 @@ class Coarse:
         """The nearest components first, while they fit. False if the target's own do not."""
         system, seen = self.system, self.typical.max(axis=1)
         own = sorted({part for component in queues_in(target) for part in self._parts(component)})
-        goal = int(min(max((abs(value) for op, value in target if op is Op.NUMBER), default=0), 2**20))
+        goal = min(reach_of(target), 2**20)
         tops = [*ranges, *system.tops[len(ranges) :].tolist()]
         near, queues = distances(system, [*own, *queues_in(target)]), range(len(system.network.queues))
         order = sorted(

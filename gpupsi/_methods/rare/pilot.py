@@ -18,7 +18,10 @@ _CHEAP_WORK = 2**29  # a main run that costs less than more trials would
 _DEFAULT_WORK = 2**31  # for the main run, unless the user sets its size or its time
 _MOST_ROUNDS = 2**20  # each has an entry in the history
 _FEWEST_PARTICLES = 20  # in a bin; with fewer, a few replicates carry the estimate
-_MARGIN = 2.0  # on the variance, which a pilot this small knows to about a third
+_LONG = 4  # ramps; replicates this long waste little on theirs
+_LEAST_MORE = 0.3  # of the replicates so far: each look costs a batch
+_MOST_DOUBTED = 4  # times the first replicates, for a result that is not trusted
+_MOST_REPLICATES = 2**20
 _PILOT_SHARE = 0.15  # of the time, after which no longer trial begins: it may take twice that again
 
 
@@ -45,8 +48,8 @@ class Clock:
         return time.monotonic() - self.began > _PILOT_SHARE * self.seconds
 
     def affordable(self, pace: float) -> float:
-        """Work, in particles times rounds."""
-        return max(0.8 * (self.began + self.seconds - time.monotonic()), 0.1 * self.seconds) * pace
+        """The work that can still be done at this pace."""
+        return max(0.8 * (self.began + self.seconds - time.monotonic()), 0) * pace
 
 
 def _trial(design: Design, run: Callable[[Design], tuple[Array, float]], work: int, clock: Clock) -> Trial:
@@ -77,13 +80,13 @@ def choose(
     clock: Clock,
     is_free: bool,
 ) -> tuple[Design, int]:
-    """The design and the number of replicates, for a relative standard error. `run` gives the weights on
+    """The design and the first replicates, for a relative standard error. `run` gives the weights on
     target, [round, replicate], and its seconds. If `is_free`, the number of particles may change."""
     trials: list[Trial] = []
     for design in designs:
         # The first is the likeliest to be best, so it gets longer to settle.
         trials.append(_trial(design, run, _PILOT_WORK * (1 if trials else 2), clock))
-        if (_MARGIN * trials[-1].cost / aim**2 < _CHEAP_WORK and trials[-1].is_steady) or clock.is_late:
+        if (2 * trials[-1].cost / aim**2 < _CHEAP_WORK and trials[-1].is_steady) or clock.is_late:
             break
     # A poor level misses the rare large weights: it looks steady, but too low.
     floor = max(t.value / (1 + 3 * math.sqrt(t.spread / t.design.ramp / PILOT_REPLICATES)) for t in trials)
@@ -92,13 +95,25 @@ def choose(
         trials, key=lambda t: (t.value < 0.5 * floor, not t.is_steady, t.cost / (3 if t is trials[0] else 1))
     )
     design, ramp = best.design, best.design.ramp
-    work = _MARGIN * best.cost / aim**2 * (1 if design.guide else 1.5) if best.value else _PILOT_WORK
+    work = 1.1 * best.cost / aim**2 * (1 if design.guide else 1.5) if best.value else _PILOT_WORK
     work = min(work, _DEFAULT_WORK if math.isinf(clock.seconds) else math.inf)
     if is_free and design.guide and 4 * work < FEWEST_REPLICATES * ramp * design.size:
         design = replace(design, particles=max(design.particles // 2, _FEWEST_PARTICLES))
-    affordable = clock.affordable(best.pace) / design.size
+    affordable = max(clock.affordable(best.pace), 0.1 * clock.seconds * best.pace) / design.size
     total = max(min(work / design.size, affordable - FEWEST_REPLICATES * ramp), 1)
-    # Longer replicates waste less on their ramp, and their averages are nearer to normal.
-    length = int(min(max(total / FEWEST_REPLICATES, ramp, 1), 64 * ramp, _MOST_ROUNDS))
-    replicates = min(max(FEWEST_REPLICATES, total // length), affordable / (ramp + length))
+    # Longer replicates waste less on their ramp, and their averages are nearer to normal. But a pilot this
+    # small may be far out, so a long run begins with a part of its work.
+    length = total / FEWEST_REPLICATES
+    length = int(min(max(min(length, _LONG * ramp), length / 3, ramp / 2, 1), 64 * ramp, _MOST_ROUNDS))
+    replicates = min(max(FEWEST_REPLICATES, total // length // 3), affordable / (ramp + length))
     return replace(design, rounds=ramp + length), max(math.ceil(replicates), 2)
+
+
+def more_replicates(count: int, first: int, excess: float, is_doubted: bool, affordable: float) -> int:
+    """`excess` is the relative error over the one that was asked for. An untrusted error means little."""
+    if is_doubted:
+        wanted = count * (count < _MOST_DOUBTED * first)
+    else:
+        wanted = math.ceil(count * min(max(1.05 * excess**2 - 1, _LEAST_MORE), 8)) * (excess > 1)
+    more = int(min(wanted, affordable, _MOST_REPLICATES - count))
+    return more if more >= _LEAST_MORE * count / 2 else 0

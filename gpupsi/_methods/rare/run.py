@@ -13,6 +13,7 @@ import numpy as np
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._events.extent import ranges_of
+from gpupsi._methods.means.stopping import relative_error
 from gpupsi._methods.rare import candidates, levels, pilot
 from gpupsi._methods.rare.design import LEARNT, Axis, Design
 from gpupsi._methods.rare.ensemble import EnsembleJob, StartJob
@@ -83,7 +84,13 @@ def _run(
         )
         texts = [algebra.spelt(code, model._network.names) for code in design.levels] or [LEARNT]
         fields = {key: value for key, value in vars(design).items() if key != "guide"} | {"levels": texts}
-        state |= {"design": fields, "planned": planned, "done": [], "history": [0.0] * design.rounds}
+        state |= {
+            "design": fields,
+            "planned": planned,
+            "first": planned,
+            "done": [],
+            "history": [0.0] * design.rounds,
+        }
     stored = state["design"]
     design = Design(
         **stored
@@ -103,35 +110,37 @@ def _run(
             f"{store.folder} holds {len(done):,} replicates already. Ask for at least that many."
         )
 
-    whole = len(done)  # an interrupt must not part the replicates from their history
+    whole, job = len(done), EnsembleJob(model, store.seed, options, start, target, design, 0)
 
-    def update() -> None:
+    def update() -> None:  # an interrupt must not part the replicates from their history
         state.update(done=done[:whole], history=history.tolist())
 
-    with (
-        Runner(EnsembleJob(model, store.seed, options, start, target, design, 0), options) as runner,
-        store.keeping(update) as save,
-    ):
-        for _, scores in runner.parts(range(count), "replicates", len(done)):
-            for weights, hits in _checked(scores, name).transpose(2, 0, 1):
-                mean = math.fsum(weights[design.ramp :]) / (design.rounds - design.ramp)
-                done.append([mean, int(hits[design.ramp :].sum())])
-                history, whole = history + weights, len(done)
-            save()
+    with Runner(job, options) as runner, store.keeping(update) as save:
+        while True:
+            began, drawn = time.monotonic(), count - len(done)
+            for _, scores in runner.parts(range(count), "replicates", len(done)):
+                total = scores.added_to(history)
+                if np.isnan(total).any() or np.isnan(scores.means).any():
+                    raise intervals.undefined(name)
+                done += zip(scores.means.tolist(), scores.hits.tolist(), strict=True)
+                history, whole = total, len(done)
+                save()
+            means, hits = np.array(done).T
+            interval, warnings = _interval(means, (least, most), options.confidence), diagnose(means, hits)
+            if replicates or "first" not in state:  # a checkpoint of release 1.0.0 ends as it was planned
+                break
+            affordable = clock.affordable(drawn / (time.monotonic() - began)) if drawn else math.inf
+            excess = relative_error(interval) / settings.relative_error
+            if not (more := pilot.more_replicates(count, state["first"], excess, bool(warnings), affordable)):
+                break
+            state["planned"] = count = count + more
 
-    means, hits = np.array(done).T
-    # The estimates are weights, not values of the measure: only its sign bounds them.
-    interval = mean_of(
-        means.tolist(),
-        (0 if least >= 0 else -math.inf, most if least >= 0 and not means.any() else math.inf),
-        options.confidence,
-    )
     used = tuple(stored["levels"]), design.particles, design.steps, design.ramp, design.rounds
     return RareEvent(
         interval.value,
         interval.low,
         interval.high,
-        diagnose(means, hits),
+        warnings,
         means,
         history / count,
         name,
@@ -144,16 +153,17 @@ def _run(
     )
 
 
-def _checked(scores: Array, name: str) -> Array:
-    if np.isnan(scores).any():
-        raise intervals.undefined(name)
-    return scores
+def _interval(means: Array, extent: tuple[float, float], confidence: float) -> Estimate:
+    """The estimates are weights, not values of the measure: only its sign bounds them."""
+    least, most = extent
+    ends = 0 if least >= 0 else -math.inf, most if least >= 0 and not means.any() else math.inf
+    return mean_of(means.tolist(), ends, confidence)
 
 
 def _short(interval: Estimate, settings: EnsembleSettings) -> list[str]:
-    error = (interval.high - interval.low) / 2 / abs(interval.value or math.inf)
+    error = relative_error(interval)
     note = f"The relative error is {error:.2g}, not {settings.relative_error:g}: allow more time."
-    return [note] * (not settings.replicates and error > 1.2 * settings.relative_error)
+    return [note] * (not settings.replicates and settings.relative_error < error < math.inf)
 
 
 def _exact(model: Model, name: str) -> float | None:
@@ -201,7 +211,7 @@ def _plan(
     def run(design: Design) -> tuple[Array, float]:
         with Runner(EnsembleJob(model, seed, options, start, target, design, LAST_INDEX), options) as runner:
             began, parts = time.monotonic(), runner.parts(range(pilot.PILOT_REPLICATES), "pilot")
-            weights = np.concatenate([np.nan_to_num(np.abs(scores[0])) for _, scores in parts], axis=1)
+            weights = np.concatenate([np.nan_to_num(np.abs(scores.weights)) for _, scores in parts]).T
             return weights, time.monotonic() - began
 
     if settings.level and settings.rounds and settings.replicates:

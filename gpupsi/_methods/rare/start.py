@@ -24,7 +24,7 @@ from gpupsi._types import Array
 
 _START_EVENTS = 2**21  # for the start of one replicate: less than its rounds take
 _DEAREST_SAMPLE = 2**25  # events
-_MOST_STARTS = 64
+MOST_STARTS = 64  # for a replicate. Its first round keeps only a few dozen anyway.
 _FURTHEST = 2**14  # customers that a cut is raised by
 
 
@@ -69,32 +69,30 @@ def start_for(network: Network, target: Code, options: Options) -> Start:
         network, form.extent, plain=True, shares_clocks=True, only=tuple(sorted(queues_in(target)))
     )
     if options.split or options.max_horizon:
-        return Start(form, forward, _MOST_STARTS, False)
+        return Start(form, forward, MOST_STARTS, False)
     verdict, is_old = preparing(options, lambda open_: tried(form, None, open_)), not goes_by_start(network)
     if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
         return Start(form, forward, max(_START_EVENTS // verdict.cost, 1), not is_old)
     form = _reaching(pairs_form(network), target)
     _, run = settling(network, list(range(len(network.queues))), form.extent)
-    return Start(form, forward, min(max(_START_EVENTS // run.events, 1), _MOST_STARTS), True, run.events)
+    return Start(form, forward, min(max(_START_EVENTS // run.events, 1), MOST_STARTS), True, run.events)
 
 
-def as_plain(boxes: Array, source: System, plain: System) -> Array:
-    """Boxes of one state each, with phases by their numbers. Only a system without lines has a guide."""
-    states = np.concatenate([boxes[1, : source.intervals], phase_in(boxes[1, source.intervals :])])
+def as_plain(upper: Array, source: System, plain: System) -> Array:
+    """From the upper bounds of boxes of one state each, with phases by their numbers. Only a system
+    without lines has a guide."""
+    states = np.concatenate([upper[: source.intervals], phase_in(upper[source.intervals :])])
     check(plain, states)
     return np.stack([states, states])
 
 
+def reach_of(target: Code) -> int:
+    """Its largest number, which stands for how far out it lies."""
+    return int(max((abs(value) for op, value in target if op is Op.NUMBER), default=0))
+
+
 def _reaching(form: Form, target: Code) -> Form:
     """A cut is for a chance of 2^-64, which the target may be below. So it moves out by the target's size."""
-    goal = int(min(max((abs(value) for op, value in target if op is Op.NUMBER), default=0), _FURTHEST))
+    goal = min(reach_of(target), _FURTHEST)
     cuts = {queue: form.extent.cuts[queue] + goal for queue in form.extent.unlimited}
     return form._replace(extent=form.extent.with_cuts(cuts))
-
-
-def spread(backend: Backend, boxes: Buffer, replicates: int, distinct: int, size: int) -> Buffer:
-    """Each replicate's starts, repeated over its particles."""
-    sources: Array = (np.arange(replicates)[:, None] * distinct + np.arange(size) % distinct).ravel()
-    particles = backend.new_boxes(len(sources))
-    backend.copy(particles, Slots(len(sources)), boxes, backend.slots_of(sources))
-    return particles

@@ -1,0 +1,78 @@
+"""One thread's queue of work on a card. The host runs ahead of it, and waits only for results."""
+
+import contextlib
+import importlib
+import math
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpupsi._backends.base import Buffer
+from gpupsi._errors import BackendError
+from gpupsi._types import Array
+
+_LAUNCH_SECONDS = 0.05  # a display watchdog ends launches after about 2 s
+_FIRST_WORK = 2**15  # instructions for each resident thread, before the speed is known
+_local = threading.local()
+
+
+class Queue:
+    def __init__(self, device: int) -> None:
+        self.cupy: Any = importlib.import_module("cupy")
+        self.device = self.cupy.cuda.Device(device)
+        self.allowance = float(_FIRST_WORK)  # of work in one launch, and between two waits
+        self._queued, self._began = 0.0, 0.0
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[Any]:
+        """The current device belongs to the thread, so every call names its own. The one before is not
+        restored: on a new thread that is card 0, which would get a context. Each thread has its own stream,
+        so that threads on one card do not wait for each other."""
+        cuda, streams = self.cupy.cuda, vars(_local).setdefault("streams", {})
+        try:
+            self.device.use()
+            if (key := (self.cupy, self.device.id)) not in streams:
+                streams[key] = cuda.Stream(non_blocking=True)
+            with streams[key] as stream:
+                yield stream
+        except (
+            cuda.runtime.CUDARuntimeError,
+            cuda.driver.CUDADriverError,
+            cuda.compiler.CompileException,
+        ) as error:
+            raise BackendError(
+                f"GPU {self.device.id} failed: {error}. The cpu backend gives the same samples."
+            ) from error
+
+    def fetch(self, *buffers: Buffer) -> list[Array]:
+        """With one wait for them all. Pinned memory lets the copy run beside other streams' kernels."""
+        with self.current() as stream:
+            arrays = [self._pinned(buffer.shape, buffer.dtype) for buffer in buffers]
+            for buffer, array in zip(buffers, arrays, strict=True):
+                buffer.get(stream=stream, out=array, blocking=False)
+            stream.synchronize()
+        self._queued = 0.0
+        return arrays
+
+    def _pinned(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        memory = self.cupy.cuda.alloc_pinned_memory(max(math.prod(shape) * dtype.itemsize, 1))
+        return np.frombuffer(memory, dtype, math.prod(shape)).reshape(shape)
+
+    @contextlib.contextmanager
+    def paced(self, work: float, is_exact: bool = True) -> Iterator[None]:
+        """Around a launch of at most that much work. Once an allowance is queued it waits, which keeps an
+        interrupt prompt and shows the card's speed."""
+        self._began = self._began if self._queued else time.perf_counter()
+        with self.current() as stream:
+            yield
+            self._queued += work
+            if self._queued < self.allowance / 2:
+                return
+            stream.synchronize()
+        if is_exact:
+            could = self._queued * _LAUNCH_SECONDS / max(time.perf_counter() - self._began, 1e-6)
+            self.allowance = min(could, 4 * self.allowance)
+        self._queued = 0.0

@@ -117,7 +117,7 @@ def _row(case: Case, turns: int) -> tuple[Any, ...]:
         for _ in range(1 + turns):  # the first learns the card's pace
             meter.launches = meter.waits = meter.copied = 0
             began, before = meter.host_clock(), meter.kernel_seconds
-            case.consume(worker.batch(0, size))
+            case.consume(worker.batch(size, size))
             seconds.append(meter.host_clock() - began)
     host, kernels = min(seconds[1:]), meter.kernel_seconds - before
     return (

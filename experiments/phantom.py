@@ -21,6 +21,7 @@ from gpupsi._backends.signatures import signatures
 from gpupsi._types import Array
 
 ARCHITECTURE = 80
+ROUND = 300  # instructions, assumed for a particle's measures, resampling and copy
 _MULTIPROCESSORS, _MEMORY = 100, 2**34
 _INSTRUCTIONS_A_SECOND = _MULTIPROCESSORS * 128 * 1.5e9  # the most that they can issue at 1.5 GHz
 
@@ -57,6 +58,8 @@ class Meter:
             )
             events = int(boxes) * int(given["end"] - given["begin"])
             self.kernel_seconds += events * self.instructions / _INSTRUCTIONS_A_SECOND
+            if kernel == "rounds":
+                self.kernel_seconds += events // int(given["steps"]) * ROUND / _INSTRUCTIONS_A_SECOND
             self._span[:] = int(given["begin"]) if given.get("fresh") else self._span[0], int(given["end"])
         elif "pending_count" in given:
             given["pending_count"][0] = min(given["count"], int(given["width"] * self.unsettled(*self._span)))

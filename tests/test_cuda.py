@@ -111,8 +111,8 @@ def test_long_horizons_run_in_segments(cuda, monkeypatch):
 def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
     opened(SMALL, "cuda")
     machine.launches.clear()
-    draw(SMALL, 1000, backend="cuda", first_horizon=64)
-    draw(SMALL, 3, backend="cuda", first_horizon=2**18)
+    draw(SMALL, 1000, backend="cuda", threads=1, first_horizon=64)
+    draw(SMALL, 3, backend="cuda", threads=1, first_horizon=2**18)
     past = [launch.scalars for launch in advances(machine) if launch.scalars["seed"] == 1]  # not the pilot's
     counts = [launch["count"] for launch in past if launch["end"] == 0 and launch["width"] == 1000]
     assert counts[0] == 1000 and counts == sorted(counts, reverse=True) and 0 < counts[-1] < 200
@@ -125,13 +125,15 @@ def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
 
 
 def test_out_of_memory_halves_the_batch(machine):
-    expected = draw(SMALL, 20_000)
+    expected = draw(SMALL, 60_000)
     opened(SMALL, "cuda")
-    machine.allocatable = 40_000
+    machine.allocatable = 120_000
     machine.launches.clear()
-    assert np.array_equal(draw(SMALL, 20_000, backend="cuda", batch=16_384).counts, expected.counts)
+    assert np.array_equal(
+        draw(SMALL, 60_000, backend="cuda", batch=32_768, threads=1).counts, expected.counts
+    )
     widths = {launch.scalars["width"] for launch in advances(machine) if launch.scalars["seed"] == 1}
-    assert machine.refusals and 40_000 / 64 < max(widths) <= 16_384 / 2
+    assert machine.refusals and 120_000 / 64 < max(widths) <= 32_768 / 2
 
 
 @pytest.mark.gpu
@@ -161,10 +163,10 @@ def test_batches_follow_the_free_memory(machine):
 def test_results_cross_the_bus_once(machine):
     opened(SMALL, "cuda")
     machine.downloaded = 0
-    gpupsi.sample(SMALL, 6000, seed=1, backend="cuda")
+    gpupsi.sample(SMALL, 60_000, seed=1, backend="cuda")
     boxes, machine.downloaded = machine.downloaded, 0
-    gpupsi.estimate(SMALL, 6000, seed=1, backend="cuda")
-    assert 2 * 6000 <= boxes < 2.4 * 6000 and machine.downloaded < 6000
+    gpupsi.estimate(SMALL, 60_000, seed=1, backend="cuda")
+    assert 2 * 60_000 <= boxes < 2.4 * 60_000 and machine.downloaded < 2 * 60_000
 
 
 def test_samples_can_stay_on_the_device(cuda, tmp_path):

@@ -9,6 +9,7 @@ from experiments.models import tandem
 from experiments.rare_models import KINDS, RARE, behind_five
 from gpupsi._events.lowering import lower
 from gpupsi._events.relevance import pruned
+from gpupsi._methods.rare import pilot
 from gpupsi._results.rare import diagnose
 from tests.helpers import ALARM, EXACT, FAULTS, covers, queue
 from tests.oracle import Oracle
@@ -120,7 +121,7 @@ def test_rare_steps_are_made_to_happen(name, exact):
 
 def test_rare_steps_far_upstream_are_not_missed():
     """The queue behind the five has a ninth of the probability."""
-    found = gpupsi.rare_event(behind_five(KINDS["spares"]), relative_error=0.08, seed=1, confidence=1 - ALARM)
+    found = gpupsi.rare_event(behind_five(KINDS["spares"]), relative_error=0.05, seed=1, confidence=1 - ALARM)
     assert found.exact is None and covers(found, 8.9974e-12) and not covers(found, 8e-12)
 
 
@@ -141,6 +142,31 @@ def test_no_event_is_spent_on_queues_that_cannot_reach_the_target():
 def test_seconds_cut_a_run_short_and_the_result_says_so():
     found = gpupsi.rare_event(queue(12, arrivals=0.3), "q == 12", relative_error=1e-5, seconds=0.5, seed=1)
     assert "allow more time" in found.notes[-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_stops_near_the_error_that_was_asked_for(seed):
+    found = gpupsi.rare_event(queue(16, arrivals=0.4), "q == 16", relative_error=0.04, seed=seed)
+    assert found.trusted and 0.02 < (found.high - found.low) / 2 / found.value <= 0.04
+
+
+def test_adding_replicates_moves_the_mean_by_a_small_part_of_the_error():
+    """On lognormal replicates whose first 40 fall short. A rule that stops on a high mean is the control."""
+
+    def shift(excess):
+        means = []
+        for values in np.random.default_rng(0).lognormal(-0.02, 0.2, (20_000, 400)):
+            count = 40
+            while count < 200 and (
+                more := pilot.more_replicates(count, 40, excess(values[:count]), False, 1e9)
+            ):
+                count += more
+            means.append(values[:count].mean())
+        return abs(np.mean(means) - 1)
+
+    # The noise in each is 0.0002, so the false-alarm rate is under ALARM.
+    assert shift(lambda x: 2 * x.std(ddof=1) / len(x) ** 0.5 / x.mean() / 0.05) < 0.0015
+    assert shift(lambda x: 1 + (x.mean() < 1)) > 0.005
 
 
 def test_an_impossible_event_is_refused():

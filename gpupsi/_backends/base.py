@@ -95,6 +95,7 @@ class Backend(ABC):
     split_granule: int = 1  # the granule while samples are split
     value_cells: int = 2**21  # the most measures times samples in a batch: 32 MB
     host_threads: int = 1  # that may follow samples on the host
+    particles: int | None = None  # that an ensemble should have at once, if fewer than `cached`
     cached: int  # the most boxes that stay in the nearest cache over many short launches
 
     def __init__(self, system: System, stop: Stop) -> None:

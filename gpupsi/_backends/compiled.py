@@ -63,6 +63,7 @@ class Compiled(Backend):
         self.bits = max(word_bits(system), tuning.least_bits)
         self.word = np.dtype(f"uint{self.bits}")
         self._no_slots, self._no_spans = self.zeros((1,), np.uint32), self.zeros((1,), np.int64)
+        self._no_count = self.zeros((1,), np.uint64)
         self._programs: dict[int, tuple[Sequence[Code], Buffer, int]] = {}
 
     @abstractmethod
@@ -103,7 +104,9 @@ class Compiled(Backend):
     def _list(
         self, kernel: str, boxes: Buffer, slots: Slots, room: int, stack: int, **arguments: Any
     ) -> Slots:
-        pending, count = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
+        pending, count = self._no_slots, self._no_count  # with no room, the kernel writes neither
+        if room:
+            pending, count = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
         arguments["components"] = len(self.system.components)
         arguments |= {"count": slots.size, "pending": pending, "pending_count": count}
         self.launch(kernel, slots.size, stack, **self._view(boxes, slots), **arguments)

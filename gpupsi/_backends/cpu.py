@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source, stream_tables
 from gpupsi._backends.compiler import CompileError, Compiler
 from gpupsi._backends.cpu_loops import UPPER, choose_loop, generated
+from gpupsi._backends.ensembles import Ensemble
 from gpupsi._backends.follower import follower_for
-from gpupsi._backends.native import Library
+from gpupsi._backends.native import Library, recorded
 from gpupsi._codegen import guides
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import Stream
@@ -48,6 +49,7 @@ def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels
 
 class Cpu(Compiled):
     name = "cpu"
+    particles = 2**12  # with their weights and values, they stay well within a second-level cache
     split_cost = 32  # the follower takes one sample at a time, at 10 to 30 ns an event
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, compiler: Compiler) -> None:
@@ -96,5 +98,23 @@ class Cpu(Compiled):
         spans = None if spans is None else self.upload(spans.clip(begin, end))
         arguments = self.advance_arguments(boxes, slots, stream, spans) | self._model
         self._kernels.advance.call("advance", begin=begin, end=end, fresh=fresh, **arguments)
+        self._check()
+
+    def _check(self) -> None:
         self.stop.check()
         self.raise_alarm(int(self._model["alarm"][0]))
+
+    def run_together(self, ensemble: Ensemble, boxes: Array, stream: Stream) -> bool:
+        """Rounds that are two apart make the same calls, but for the time."""
+        run_round = ensemble.stepper(boxes, stream)
+        first, second = (
+            np.concatenate([recorded(partial(run_round, k + j)) for j in (0, 1)]) for k in (0, 2)
+        )
+        flags = {"stop": self.stop.flag, "alarm": self._model["alarm"]}
+        self._kernels.advance.call(
+            "repeat", calls=first, rises=second - first, count=len(first), times=ensemble.rounds // 2, **flags
+        )
+        self._check()
+        if ensemble.rounds % 2:
+            run_round(ensemble.rounds - 1)
+        return True

@@ -59,7 +59,7 @@ class Cuda(Compiled):
         self.granule = attributes["MultiProcessorCount"] * self.layout.resident
         # Two batches are under way on a card, and each has boxes and values.
         room, sample_bytes = free // 8, 2 * len(system.components) * self.word.itemsize + 64
-        self.largest = self.cached = max(1, min(64 * self.granule, 2**23, room // sample_bytes))
+        self.largest = self.cached = max(1, min(128 * self.granule, room // sample_bytes))
         self.value_cells = room // 16
         self.compiler = find_compiler()
         self.follower = follower_for(system, stop, self.compiler, self.bits)

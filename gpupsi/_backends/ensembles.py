@@ -1,6 +1,6 @@
 """A batch of a weighted ensemble's replicates on a backend, and its rounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -69,22 +69,27 @@ class Ensemble:
         boxes = backend.new_boxes(self.weights.size)
         backend.spread(boxes, self.weights, starts, np.repeat(self.strata.factors / sizes, sizes))
         if not backend.run_together(self, boxes, stream):
-            self._step_by_step(boxes, stream)
+            run_round = self.stepper(boxes, stream)
+            for round_ in range(self.rounds):
+                run_round(round_)
 
-    def _step_by_step(self, boxes: Buffer, stream: Stream) -> None:
+    def stepper(self, boxes: Buffer, stream: Stream) -> Callable[[int], None]:
+        """What runs a round, given its number."""
         backend, every, (drawers, _, tilt) = self.backend, Slots(self.weights.size), self.strata
-        spare, parts = backend.new_boxes(every.size), [every]
+        by_parity, parts = (boxes, backend.new_boxes(every.size)), [every]
         if tilt:
             numbers = np.split(
                 np.arange(every.size).reshape(self.replicates, -1), [self.counts[0].sum()], axis=1
             )
             parts = [backend.slots_of(each.ravel()) for each in numbers]
-        for round_ in range(self.rounds):
-            span = round_ * self.steps, (round_ + 1) * self.steps
+
+        def run_round(round_: int) -> None:
+            now, span = by_parity[round_ % 2], (round_ * self.steps, (round_ + 1) * self.steps)
             for drawer, slots in zip(drawers, parts, strict=True):
-                drawer.advance(boxes, slots, stream, *span, fresh=False)
+                drawer.advance(now, slots, stream, *span, fresh=False)
             if tilt:
                 backend.reweigh(self.weights, parts[1], stream, *span, tilt)
-            backend.evaluate(boxes, every, self.codes, self.values, listing=False)
-            backend.copy(spare, every, boxes, backend.resample(self, stream, round_))
-            boxes, spare = spare, boxes
+            backend.evaluate(now, every, self.codes, self.values, listing=False)
+            backend.copy(by_parity[1 - round_ % 2], every, now, backend.resample(self, stream, round_))
+
+        return run_round

@@ -36,6 +36,12 @@ def signatures(source: str) -> dict[str, Signature]:
     return {name: tuple(map(parameter, listed.split(","))) for name, listed in prototypes}
 
 
+@lru_cache(maxsize=1024)
+def _scalar(dtype: np.dtype[Any], value: int) -> Any:
+    """Most arguments are the same from launch to launch, and making one is slow."""
+    return dtype.type(int(value))
+
+
 def bind(
     kernel: str,
     signature: Signature,
@@ -48,8 +54,8 @@ def bind(
     for name, dtype, is_pointer in signature:
         if (value := arguments.get(name)) is None:
             break
-        if not is_pointer and dtype is not None:
-            bound.append(int(value) if address else dtype.type(int(value)))
+        if not is_pointer:
+            bound.append(int(value) if address else _scalar(dtype, value))
         elif (dtype is not None and value.dtype != dtype) or not value.flags.c_contiguous:
             raise TypeError(f"{name} of {kernel} must be a contiguous array of {dtype}")
         else:

@@ -28,7 +28,7 @@ class RareEvent(Result):
     replicates : ndarray
         Each independent replicate's estimate.
     history : ndarray
-        The replicates' mean weight on the target, in each round.
+        The replicates' mean weight on the target, in each round. With a learnt level, of the first 256.
     measure : str
     level : tuple of str
     particles, steps, ramp, rounds : int

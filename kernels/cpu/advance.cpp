@@ -1,6 +1,7 @@
 // Advances boxes on the CPU, a group of samples at a time, with the Loop of lanes.h or table.h.
 #include "generated/loop.h"
 #include "common/watch.h"
+#include "cpu/repeat.h"
 
 static_assert(CHUNK == LOOK_EVENTS, "a chunk ends where boxes are looked at");
 

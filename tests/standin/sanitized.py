@@ -5,12 +5,14 @@ import sys
 import numpy as np
 
 import gpupsi
+from experiments.models import tandem
 from tests.helpers import EVERYTHING, draw, rows
 from tests.standin import cupy as standin
 
 cupy = sys.modules["cupy"] = standin.build(standin.Machine())
 # As deep as an expression may be; binning by it as a second level takes one place more.
 DEEP = "d + 0 * (" * 31 + "d * 1" + ")" * 31
+LIGHT = tandem(2, 3, 0.01)  # its box fits registers, and its arrivals are tilted
 
 
 def results(backend):
@@ -23,6 +25,9 @@ def results(backend):
         dict(gpupsi.estimate(EVERYTHING, 70, window=3, **keywords)),
         gpupsi.coupling_times(EVERYTHING, 9, direction="forward", **keywords).times.tolist(),
         gpupsi.rare_event(EVERYTHING, "a + d > 3", **ensemble, **keywords).replicates.tolist(),
+        gpupsi.rare_event(
+            LIGHT, "q1 == 3", **ensemble | {"level": "<learnt>"}, **keywords
+        ).replicates.tolist(),
         gpupsi.rare_event(EVERYTHING, "a > 2", **ensemble | {"level": ["a", DEEP]}, **keywords).value,
     ]
 

@@ -15,6 +15,7 @@ from gpupsi._model.expression import Code, Op
 from gpupsi._types import Array
 
 LEARNT = "<learnt>"  # in place of a level. No expression reads like it.
+_MOST_SHOWN = 256
 _MOST_BINS = 1024  # each holds particles whether or not it helps
 _MOST_BINS_ACROSS = 16  # for each level after the first
 
@@ -73,6 +74,11 @@ class Design:
     def effort(self) -> float:
         """Of a replicate, in resamplings of a particle. One costs about as much as 16 events."""
         return self.rounds * self.size * (1 + self.steps / 16)
+
+    def shown(self, replicates: int) -> int:
+        """Those in the history. More would not change its look, and would keep a card waiting for the
+        host."""
+        return min(replicates, _MOST_SHOWN) if self.guide else replicates
 
     def bin_code(self) -> Code:
         """The bin's number, before rounding down. The kernel keeps it within range."""

@@ -36,7 +36,7 @@ Draw = Callable[[Stream, int], Buffer]
 class Scores(NamedTuple):
     """Of some replicates."""
 
-    weights: Array  # on the target: [replicate, round]
+    weights: Array  # on the target: [replicate, round], for those that the history shows
     means: Array  # of those, after the ramp
     hits: Array  # the particles on target in those rounds
 
@@ -45,6 +45,8 @@ class Scores(NamedTuple):
         weights."""
         if len(history) == 1:  # NumPy would add a lone column in pairs
             return np.cumsum(np.append(history, self.weights))[-1:]
+        if not len(self.weights):
+            return history
         weights = np.require(self.weights, requirements="W")
         weights[0] += history
         return np.asarray(np.add.reduce(weights))
@@ -101,11 +103,16 @@ class EnsembleJob(_FromStarts[Scores]):
         self.size, self.distinct = design.size, min(distinct, design.size)
         super().__init__(model, seed, options, start, 16 * self.distinct)
         self.design, self.offset, self.scored = design, offset, [target, design.bin_code()]
-        self.most = max(1, 2**22 // design.rounds)
+        self.most = self.most if design.guide else max(1, 2**22 // design.rounds)
 
     def adjust(self, worker: Worker[Scores], backend: Backend) -> None:
         filling = -(-backend.granule // min(self.size, _BLOCK))
-        worker.largest = max(min(backend.cached // self.size, backend.value_cells // self.design.rounds), 1)
+        worker.largest = max(
+            min(
+                (backend.particles or backend.cached) // self.size, backend.value_cells // self.design.rounds
+            ),
+            1,
+        )
         worker.granule = min(worker.largest, max(filling, _FEWEST_TOGETHER))
         worker.suggested = min(worker.largest, 4 * worker.granule)
 
@@ -130,7 +137,9 @@ class EnsembleJob(_FromStarts[Scores]):
         ensemble.run(starts, Stream(self.seed, self.offset + first * self.size))
         sums = backend.total(ensemble.scores, count, design.ramp)
         means = np.array([math.nan if each.undefined else each.total / UNIT for each in sums])
-        weights, hits = backend.download(ensemble.scores)[0], backend.download(ensemble.hits)
+        shown = max(design.shown(first + count) - first, 0)
+        weights = backend.download(ensemble.scores[0, :shown]) if shown else np.empty((0, design.rounds))
+        hits = backend.download(ensemble.hits)
         return Scores(weights, means / (design.rounds - design.ramp), hits.astype(np.int64))
 
 

@@ -142,7 +142,7 @@ def _run(
         interval.high,
         warnings,
         means,
-        history / count,
+        history / design.shown(count),
         name,
         *used,
         model,

@@ -19,7 +19,9 @@ class EnsembleSettings(Declared):
         "make a "
         "grid of bins. Unless steps is given, the pilot may divide one to widen its bins.",
     )
-    relative_error: float = option(0.05, Within(0, 1), "The half-width to aim for, as a share of the value.")
+    relative_error: float = option(
+        0.05, Within(0, 1), "The half-width to reach, as a share of the value, unless replicates is given."
+    )
     seconds: float | None = option(
         None,
         Within(0, 1e9),

@@ -274,21 +274,27 @@ def test_a_fault_in_any_kernel_is_an_error(machine, fault):
         gpupsi.sample(queue(), 10)
 
 
-def test_control_the_shim_shows_a_missing_barrier(machine):
-    machine.tamper = lambda source: source.replace(
-        "INLINE void wait_for_block() { __syncthreads(); }", "INLINE void wait_for_block() {}"
-    )
-    with pytest.raises(gpupsi.BackendError, match="disagrees"):
-        gpupsi.sample(queue(), 10)
-
-
 KERNELS = """typedef long long i64;
 extern __shared__ __align__(16) unsigned shared_words[];
 extern "C" __global__ void fill(double* out, i64 count) {
     out[threadIdx.x % count] = shared_words[count - 1] = 1;
 }
 extern "C" __global__ void stray(i64 count) { if (threadIdx.x < count) __syncthreads(); }
+extern "C" __global__ void lone(i64 count) { if (threadIdx.x < count) __ballot_sync(~0u, true); }
+extern "C" __global__ void pass_on(double* out, i64 waits) {
+    shared_words[threadIdx.x] = 1;
+    if (waits) __syncthreads();
+    out[threadIdx.x] = shared_words[0];
+}
 """
+
+
+@pytest.mark.parametrize("waits", [0, 1])
+def test_control_the_shim_shows_a_missing_barrier(machine, waits):
+    cupy = sys.modules["cupy"]
+    out = cupy.zeros((64,), np.float64)
+    cupy.RawModule(code=KERNELS).get_function("pass_on")((1,), (64,), (out, np.int64(waits)), shared_mem=256)
+    assert (out.get() == 1).all() == waits
 
 
 def test_the_stand_in_rejects_what_a_device_would_get_wrong(machine):
@@ -315,6 +321,8 @@ def test_the_stand_in_rejects_what_a_device_would_get_wrong(machine):
             fill((grid,), (block,), arguments, shared_mem=shared)
     with pytest.raises(standin.Misuse, match="barrier"):
         module.get_function("stray")((1,), (8,), (four,))
+    with pytest.raises(standin.Misuse, match="lanes"):
+        module.get_function("lone")((1,), (32,), (four,))
 
 
 REAL_CUPY = """

@@ -18,6 +18,7 @@ LINE = 2**14  # customers whose order is kept
 SEARCHED_LINE = 256  # held customers with overlapping wants, each place of whom is a reaction
 SOLVER_STATES = 5_000_000
 SPLIT_STATES = 2**24
+DRAWN_STATES = 4096  # trajectories that a plot shows after a split
 HORIZON = 2**56
 
 TOO_MANY_EVENTS = (

@@ -129,3 +129,11 @@ def test_installed_outside_the_checkout(tmp_path, source):
     expected = gpupsi.estimate(gpupsi.load("call_centre"), 10**5, seed=1, backend="cpu").to_dict()
     assert json.loads(call(site / "bin" / "gpupsi", *job, env=env)) == expected
     assert (site / "gpupsi" / "py.typed").exists()
+
+
+def test_a_small_estimate_loads_only_what_it_needs():
+    script = "import sys; from gpupsi._cli.main import main; main(); print(*sys.modules)"
+    line = [sys.executable, "-c", script, "estimate", "fork_join", "--backend", "cpu"]
+    loaded = set(subprocess.check_output(line, cwd=ROOT, text=True).split())
+    assert "gpupsi._backends.cpu" in loaded
+    assert not loaded & {"numpy.ma", "numpy.random", "gpupsi._backends.cuda", "gpupsi._methods.solver"}

@@ -9,9 +9,7 @@ from gpupsi._errors import enough_memory
 from gpupsi._methods.means import run as means
 from gpupsi._methods.means import sweep as sweeps
 from gpupsi._methods.means.request import Request
-from gpupsi._methods.rare import run as rare
 from gpupsi._methods.rare.settings import EnsembleSettings
-from gpupsi._methods.solver.run import solve_chain, solve_network
 from gpupsi._model.chain import Chain
 from gpupsi._model.measures import settled
 from gpupsi._model.model import Model
@@ -138,6 +136,8 @@ def rare_event(model: Model, measure: str | None = None, **keywords: Unpack[Rare
     >>> 1e-13 < rare_event(load("rare_overflow"), relative_error=0.3, seed=1).value < 2e-12
     True
     """
+    from gpupsi._methods.rare import run as rare
+
     with warning_of(checked_network(model, "a rare event")):
         return rare.run(model, measure, EnsembleSettings.of(keywords), Options.of(keywords))
 
@@ -182,6 +182,8 @@ def solve(
     >>> f"{solve(load('rare_overflow'))['overflow']:.6e}"
     '6.916736e-13'
     """
+    from gpupsi._methods.solver.run import solve_chain, solve_network
+
     with warning_of(model), enough_memory("Use estimate."):
         if isinstance(model, Chain):
             return solve_chain(model, settled(measures))

@@ -9,14 +9,10 @@ from gpupsi._api.keywords import Seeded, SimulateKeywords, TimesKeywords
 from gpupsi._checks import choice, whole, within
 from gpupsi._errors import GpupsiError
 from gpupsi._events.stream import Stream
-from gpupsi._methods.coupling_times import meeting
-from gpupsi._methods.coupling_times import run as times
-from gpupsi._methods.draws import simulation
-from gpupsi._methods.draws.rounds import MOST_DRAWN, last_rounds
+from gpupsi._limits import DRAWN_STATES
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model, plain
 from gpupsi._results.exact import Trajectory
-from gpupsi._results.rounds import figure_of
 from gpupsi._results.times import CouplingTimes
 from gpupsi._runs.options import LAST_INDEX, Options, seed_or_fresh
 
@@ -71,6 +67,9 @@ def coupling_times(
     >>> round(coupling_times(load("critical_line"), 2000, seed=1).mean.value, -2)
     4100.0
     """
+    from gpupsi._methods.coupling_times import meeting
+    from gpupsi._methods.coupling_times import run as times
+
     options = Options.of(keywords, split=split or 0)
     with warning_of(checked_network(model, "a study of coupling times")):
         if choice("method", method, "samples", "pairs") == "pairs":
@@ -118,12 +117,15 @@ def plot_envelopes(
     >>> len(plot_envelopes(load("cox_tandem"), seed=1).axes)
     2
     """
+    from gpupsi._methods.draws.rounds import last_rounds
+    from gpupsi._results.rounds import figure_of
+
     with warning_of(checked_network(model, "a plot of envelopes")):
         shown = Field(
             plain(model.queues[:3] if queues is None else queues, "queues"), "queues", model._scope
         ).queues()
         stream = Stream(seed_or_fresh(Options.of(keywords).seed), whole("index", index, 0, LAST_INDEX - 1))
-        rounds = last_rounds(model, stream, whole("split", split, 0, MOST_DRAWN))
+        rounds = last_rounds(model, stream, whole("split", split, 0, DRAWN_STATES))
         return figure_of(rounds, {model.queues[queue]: queue for queue in shown}, stream)
 
 
@@ -168,6 +170,8 @@ def simulate(
     >>> simulate(load("cox_tandem"), {"q1": 20}, events=100).counts.shape
     (101, 2)
     """
+    from gpupsi._methods.draws import simulation
+
     if (events is None) == (duration is None):
         raise GpupsiError("say how long to run: give either events or duration.")
     events = None if events is None else whole("events", events, 0)

@@ -41,6 +41,7 @@ _FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing
 _LOWER_FLAG = "-O1"  # leaves out the vectoriser, where most compiler faults are
 _SAME = "which gives the same samples."
 _CURE = "Check that the disk has room, or set CXX to a recent GCC or Clang."
+_finding = threading.Lock()
 compiling = set[int]()  # the threads that are waiting for a compiler
 
 
@@ -79,7 +80,8 @@ class Compiler(NamedTuple):
 
 
 def find_compiler() -> Compiler | None:
-    return _find(os.environ.get("CXX", ""), os.environ.get("PATH", ""))
+    with _finding:
+        return _find(os.environ.get("CXX", ""), os.environ.get("PATH", ""))
 
 
 def _fallbacks(first: Compiler) -> Iterator[Compiler]:

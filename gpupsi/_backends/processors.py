@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple, TypeAlias
 from gpupsi._backends.base import Backend, Follower, Stop, Tuning
 from gpupsi._backends.compiler import ADVICE, CompileError, Compiler, find_compiler
 from gpupsi._backends.cpu import Cpu
-from gpupsi._backends.cuda import Cuda
 from gpupsi._backends.devices import survey
 from gpupsi._backends.follower import follower_for
 from gpupsi._backends.reference import Reference
@@ -39,6 +39,8 @@ class Processor(NamedTuple):
 
     def _open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
         if self.backend == "cuda":
+            from gpupsi._backends.cuda import Cuda  # most commands need not wait for it
+
             return Cuda(system, stop, tuning, self.device)
         if self.compiler:
             with contextlib.suppress(CompileError):  # which has had its notice
@@ -103,6 +105,12 @@ def choose_processors(
             f"no C++ compiler was found, so this runs on the slow numpy backend. For the fast one, {ADVICE}"
         )
     return [Processor("numpy")]  # more threads would only queue for the GIL
+
+
+def look_ahead(backend: str) -> None:
+    """Questions the compiler, which is another process, while this one goes on."""
+    if backend in ("auto", "cpu"):
+        threading.Thread(target=find_compiler).start()
 
 
 def choose_gpu(backend: str, device: Device) -> Processor:

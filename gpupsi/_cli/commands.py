@@ -13,7 +13,7 @@ from gpupsi._api.arguments import checked_network, warning_of
 from gpupsi._api.estimating import swept
 from gpupsi._cli import outputs
 from gpupsi._errors import GpupsiError, notice
-from gpupsi._methods.draws.rounds import MOST_DRAWN
+from gpupsi._limits import DRAWN_STATES
 from gpupsi._methods.draws.run import SampleRun
 from gpupsi._methods.means import run as means
 from gpupsi._methods.means.request import Request
@@ -193,5 +193,5 @@ def coupling(args: Namespace) -> None:
     model, draw = load(args), outputs.picture_writer(args.plot_envelopes)
     timed = {"measure": args.measure, "direction": args.direction, "method": args.method, **keywords(args)}
     times = _deliver(args, lambda: gpupsi.coupling_times(model, args.n, **timed))
-    split = {} if args.split is None else {"split": min(args.split, MOST_DRAWN)}
+    split = {} if args.split is None else {"split": min(args.split, DRAWN_STATES)}
     draw(lambda: gpupsi.plot_envelopes(model, seed=times.seed, index=args.start, **split))

@@ -1,23 +1,24 @@
 """The entry point: every failure that a user can mend ends as one message."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from typing import Any
 
+from gpupsi._backends.processors import look_ahead
 from gpupsi._cli import commands
 from gpupsi._cli.arguments import UsageError, build_parser
-from gpupsi._cli.check import check
-from gpupsi._cli.info import info
 from gpupsi._cli.outputs import check_distinct
 from gpupsi._errors import GpupsiError
 from gpupsi._results import special
 from gpupsi._runs.cluster import connect
 
-_COMMANDS = {
+_COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "sample": commands.sample,
     "estimate": commands.estimate,
     "sweep": commands.sweep,
@@ -25,16 +26,15 @@ _COMMANDS = {
     "rare": commands.rare,
     "coupling": commands.coupling,
     "convert": commands.convert,
-    "check": check,
-    "info": info,
+    "check": lambda args: import_module("gpupsi._cli.check").check(args),
+    "info": lambda args: import_module("gpupsi._cli.info").info(args),
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # a name that the terminal cannot show is no failure
+        # A name that the terminal cannot show is no failure.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = Namespace()
     try:
         parser = build_parser()
@@ -48,8 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 for name in ("model", "properties", "output", "plot", "plot_envelopes", "checkpoint")
             )
         )
-        if arguments is None and args.command in ("estimate", "sweep"):
-            special.load_bare()
+        if arguments is None:
+            _hasten(args)
         with _client(getattr(args, "scheduler", None)) as args.client:
             _COMMANDS[args.command](args)
         sys.stdout.flush()
@@ -65,6 +65,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python fails again on its way out
         return 141 if isinstance(error, BrokenPipeError) else _fail(f"{error}.")
     return 0
+
+
+def _hasten(args: Namespace) -> None:
+    """For a process that is the command's own, and may be short."""
+    gc.freeze()  # or the modules are searched for cycles, now and then and at the end
+    if hasattr(args, "backend"):
+        look_ahead(args.backend)
+    if args.command in ("estimate", "sweep"):
+        special.load_bare()
 
 
 def _fail(message: str, code: int = 1) -> int:

@@ -1,5 +1,6 @@
 """What is probably wrong with a model, though it may still have an answer. Every call says so."""
 
+import random
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -61,7 +62,8 @@ def _from_anywhere(network: Network) -> tuple[str | None, Array | None]:
     states = all_states(system)
     after = successors(system, states)
     counts = np.arange(system.size) // (system.size // np.prod([top + 1 for top in network.capacities]))
-    frozen = np.setdiff1d(counts, [0, *np.unique(counts[(counts[after] != counts).any(axis=0)])])
+    moves = np.bincount(counts, (counts[after] != counts).any(axis=0))
+    frozen = 1 + np.flatnonzero(moves[1:] == 0)
     several = None if _all_lead_to_one(after) else diagnosis.several_classes(system)
     return several, states[:, np.searchsorted(counts, frozen[-1])] if len(frozen) else None
 
@@ -86,7 +88,7 @@ def _from_start(network: Network) -> tuple[str | None, Array | None]:
 
 def _all_lead_to_one(after: Array) -> bool:
     state = 0
-    for event in np.random.default_rng(0).integers(len(after), size=1000):
+    for event in random.Random(0).choices(range(len(after)), k=1000):
         state = after[event, state]
     leads = np.arange(after.shape[1]) == state
     for _ in range(_MOST_SWEEPS):

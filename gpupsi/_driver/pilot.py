@@ -4,6 +4,7 @@ A box run forward for h events has the law of one run from h events back, so a s
 chance of being settled at every horizon.
 """
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -61,7 +62,8 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
         ):
             continue
         look_at *= 2
-        sizes[horizon] = float(np.median(system.box_sizes(backend.download(batch.boxes).astype(np.int64))))
+        boxes = backend.download(batch.boxes).astype(np.int64)
+        sizes[horizon] = float(statistics.median(system.box_sizes(boxes).tolist()))
         spreads = np.log(list(sizes.values())[1:])
         is_stalled = classical or (
             horizon < median and len(spreads) > 2 and spreads[-1] >= _STALLED * spreads[-3]

@@ -18,7 +18,7 @@ from gpupsi._types import Array
 _WORTH_CUTTING = 128  # a cut is seldom below half of a smaller capacity
 _FIRST_ROOM = 94  # with its margin it fits a byte, and most queues never need more
 _HIGHEST_CUT = 2**28  # beyond it, no sample would ever couple
-_LEVELS = np.unique(np.ceil(1.02 ** np.arange(-1, 980)).astype(np.int64) - 1)  # up to the highest cut
+_LEVELS = np.array(sorted({int(k) - 1 for k in np.ceil(1.02 ** np.arange(-1, 980))}))  # up to the highest cut
 
 
 def log_odds(network: Network) -> float:

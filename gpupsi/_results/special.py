@@ -17,8 +17,8 @@ def functions() -> Any:
 
 def load_bare() -> None:
     """Nearly all that time goes to wrappers for other array libraries, so take the compiled functions alone.
-    An empty package stands in meanwhile: this is for the command, before it has threads. If SciPy is laid
-    out otherwise, the whole package is imported later."""
+    An empty package stands in meanwhile: this is for the command, before another thread can want it. If SciPy
+    is laid out otherwise, the whole package is imported later."""
     if _PACKAGE in sys.modules or not (spec := importlib.util.find_spec(_PACKAGE)):
         return
     sys.modules[_PACKAGE] = importlib.util.module_from_spec(spec)

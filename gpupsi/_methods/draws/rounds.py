@@ -17,7 +17,6 @@ from gpupsi._model.model import Model
 from gpupsi._results.rounds import Round
 from gpupsi._types import Array
 
-MOST_DRAWN = 4096  # trajectories after a split
 _ROUNDS = 4  # the last ones are shown
 _POINTS = 4096  # drawn of each path
 _LONGEST = 2**22  # events: some seconds of tracing

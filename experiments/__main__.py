@@ -13,6 +13,7 @@ EXPERIMENTS = (
     "race",
     "loops",
     "features",
+    "phases",
     "startup",
     "growth",
     "scale",

@@ -2,10 +2,14 @@
 
 import json
 import signal
+import subprocess
+import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from experiments.models import WIDE
 from experiments.report import Report
@@ -32,15 +36,17 @@ def run(report: Report) -> None:
         for name, model in WIDE.items():
             Path(folder, f"{name}.json").write_text(json.dumps(model.to_dict()))
             jobs[f"sample, {name}"] = "sample", f"{folder}/{name}.json"
+        numpy = partial(subprocess.run, [sys.executable, "-c", "import numpy"], check=True)
         rows = []
         for name in report.size(list(jobs), list(jobs)[:1]):
-            ways = {
+            ways: dict[str, Callable[[], Any]] = {
                 "cold": partial(_command, *jobs[name]),
                 "warm": partial(_command, *jobs[name], cache=folder),
+                "numpy": numpy,
             }
             ways["warm"]()
             rows.append((name, *best_times(ways, report.size(5, 1)).values()))
-    report.table("startup", ["command", "cold, s", "warm, s"], rows)
+    report.table("startup", ["command", "cold, s", "warm, s", "Python with NumPy alone, s"], rows)
     if not report.quick:
         lines = ["estimate delta -n 1e9", "sample needs_splitting -n 1e9", "coupling two_queues -n 1e6"]
         waits = [(line, max(_interrupted(*line.split()) for _ in range(3))) for line in lines]

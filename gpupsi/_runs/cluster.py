@@ -76,6 +76,7 @@ def connect(address: str) -> Any:
 
 class Cluster(Pool):
     depth = 4  # tasks wait at one worker, so with fewer, others idle while the earliest is awaited
+    least_seconds = 0.2  # the scheduler, the client and the worker spend some 15 ms on a task
 
     def __init__(self, job: Job[Any], client: Any, backend: str) -> None:
         self._client, self._backend, self._token = client, backend, uuid.uuid4().hex

@@ -64,6 +64,7 @@ class Pool(ABC):
     """Threads or a cluster, running one job."""
 
     depth = 2  # tasks in flight for each slot: one running and one ready
+    least_seconds = 0.0  # of a task, below which its overhead costs more than workers that finish apart
 
     @abstractmethod
     def slots(self) -> int:

@@ -5,6 +5,7 @@ whichever samples were quick.
 """
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import Any, Generic, Self
@@ -29,7 +30,7 @@ class Runner(Generic[Part]):
             )
         else:
             self._pool = Cluster(job, options.client, options.backend)
-        self._size = self._granule = 0
+        self._size = self._least = self._granule = 0
         self.backends: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -51,7 +52,9 @@ class Runner(Generic[Part]):
             if not self._size and first < indices.stop:
                 self._learn(wait(self._pool.submit(first, 0), tick))
             while first < indices.stop or flying:
-                while first < indices.stop and len(flying) < self._pool.depth * self._pool.slots():
+                # Tasks are small until the pace is known, so few of those go out.
+                depth = self._pool.depth if self._least else Pool.depth
+                while first < indices.stop and len(flying) < depth * self._pool.slots():
                     count = self._next_size(indices.stop - first, len(indices))
                     flying.append(self._pool.submit(first, count))
                     first += count
@@ -66,7 +69,9 @@ class Runner(Generic[Part]):
         slots, most = self._pool.slots(), max(self._job.most, self._job.fewest_granules * self._granule)
         size = min(self._size, -(-total // slots), most)
         if slots > 1:
-            size = min(size, max(left // (3 * slots), size // 16, min(8 * self._granule, size // 4)))
+            size = min(
+                size, max(left // (3 * slots), size // 16, self._least, min(8 * self._granule, size // 4))
+            )
         granule = min(self._granule, -(-total // slots))  # or some workers would get nothing
         return min(max(-(-size // granule) * granule, 1), left, most)
 
@@ -75,6 +80,7 @@ class Runner(Generic[Part]):
         self.backends.add(result.backend)
         self._granule = min(self._granule or result.granule, result.granule)
         pace = count / max(result.seconds, 1e-6)
+        self._least = math.ceil(pace * self._pool.least_seconds)
         # Small batches leave lanes idle in their late rounds, which is worth some longer tasks.
         wanted = max(pace * _TASK_SECONDS, min(64 * result.granule, 4 * pace * _TASK_SECONDS))
         self._size = max(int(min(wanted, 16 * max(count, self._size))), 1) if count else result.suggested

@@ -9,10 +9,9 @@ import gpupsi
 from experiments.models import unlimited
 from experiments.rare_models import KINDS, OTHERS, RARE, behind_five
 from experiments.report import Report
-from experiments.timing import seconds
+from experiments.timing import best_times
 
 _COVERED = {"many ordinary steps": RARE["shortest of two"], **KINDS}
-_COVERAGE_ERROR = 0.15  # so that hundreds of runs take minutes. Short runs are the harder test.
 
 
 def exact_value(model: gpupsi.Model) -> float:
@@ -34,12 +33,9 @@ def times(report: Report) -> None:
     models = {name: (model, model) for name, model in (RARE | KINDS).items()}
     models |= {f"{name}, behind five": (behind_five(model), model) for name, model in KINDS.items()}
     models |= {name: (model, model) for name, model in OTHERS.items()}
-    draw, n = (
-        partial(gpupsi.sample, gpupsi.load("critical_line"), seed=1, threads=1),
-        report.size(300_000, 3000),
-    )
-    draw(64)
-    unit, rows = seconds(partial(draw, n)) * 1.5e6 / n, []
+    n = report.size(500_000, 3000)
+    draw = partial(gpupsi.sample, gpupsi.load("critical_line"), n, seed=1, threads=1)
+    unit, rows = best_times({n: draw}, 3)[n] * 1.5e6 / n, []
     for name in report.size(list(models), ["overloaded queue empties"]):
         (run, taken), exact = _timed(models[name][0]), exact_value(models[name][1])
         rows.append(
@@ -62,7 +58,7 @@ def coverage(report: Report) -> None:
     rows = []
     for name, model in list(_COVERED.items())[: report.size(len(_COVERED), 0)]:
         exact = exact_value(model)
-        runs = [gpupsi.rare_event(model, relative_error=_COVERAGE_ERROR, seed=seed) for seed in range(100)]
+        runs = [gpupsi.rare_event(model, seed=seed) for seed in range(100)]
         trusted = [run for run in runs if run.trusted]
         held = 100 * statistics.mean(run.low <= exact <= run.high for run in trusted)
         worst = math.exp(max(abs(math.log(run.value / exact)) for run in trusted))

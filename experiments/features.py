@@ -34,7 +34,8 @@ def run(report: Report) -> None:
     }
     if report.quick:
         works = dict(list(works.items())[:-1])
-    sizes = {name: size_for(work, report.size(2.0, 0.02)) for name, work in works.items()}
+    fewest = report.size(256, 32)  # or the slowest jobs would time little but their pilots
+    sizes = {name: max(size_for(work, report.size(2.0, 0.02)), fewest) for name, work in works.items()}
     times = best_times({name: partial(works[name], sizes[name]) for name in works}, report.size(3, 1))
     speeds = {name: sizes[name] / times[name] for name in works}
     whole = next(iter(speeds.values()))

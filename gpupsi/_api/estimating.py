@@ -107,7 +107,7 @@ def swept(model: Model, parameters: Any, request: Request, options: Options) -> 
 def rare_event(model: Model, measure: str | None = None, **keywords: Unpack[RareKeywords]) -> RareEvent:
     """Estimate a tiny steady-state probability with a weighted ensemble started from exact samples.
 
-    The estimate is unbiased whatever the settings; they decide its variance. Those left out are chosen
+    Each replicate is unbiased whatever the settings; they decide its variance. Those left out are chosen
     from the model and a pilot, which is then discarded. Check the result's ``trusted``.
 
     Parameters

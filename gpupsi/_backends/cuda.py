@@ -71,8 +71,8 @@ class Cuda(Compiled):
         if not agrees(self):
             raise BackendError(
                 f"GPU {key[1]} disagrees with the reference on this model, so its samples cannot be trusted. "
-                "Use the cpu backend, and report this with the model and the output of 'gpupsi info "
-                "--benchmark'."
+                "Use the cpu backend, and report this with the model and the output of "
+                "'gpupsi info --benchmark'."
             )
         _checked.add(key)
 

@@ -31,8 +31,7 @@ def stalled_error(system: System, several_classes: str | None) -> CouplingError:
     why = "it keeps its customers in order" if system.lines else "its envelopes do not meet"
     return CouplingError(
         f"this model gives no exact samples: {why}, and its states are too many to follow one by one, or "
-        "never "
-        "meet. For means with no warm-up bias, use estimate, with method='pairs'."
+        "never meet. For means with no warm-up bias, use estimate, with method='pairs'."
         + " If it is only slow, raise max_horizon."
         * (not system.plain)
     )

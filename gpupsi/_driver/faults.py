@@ -40,8 +40,7 @@ def faults_of(network: Network) -> Faults:
     if stuck := structure.deadlocked(network):
         warnings.append(
             f"{structure.names(network, stuck)} can deadlock: once all are full, they wait on each other "
-            "for good. "
-            "Add a way out, or lose instead of block."
+            "for good. Add a way out, or lose instead of block."
         )
     several, frozen = diagnosis.closed_population(network), None
     if not several:

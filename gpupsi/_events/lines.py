@@ -23,9 +23,8 @@ class Line:
         self.is_ordered, self.cells, self._is_left = len(tokens) > 1, range(0), False
         if self.is_ordered:
             self.incoming, self.leaving = frame.component(max(tokens)), frame.component(top, owner)
-            self.pending = (
-                frame.component(batch) if batch > 1 else None
-            )  # those still to join, after the next
+            # Those still to join, after the next.
+            self.pending = frame.component(batch) if batch > 1 else None
             frame.ordered.update([] if owner is None else [owner])
 
     def lay_out(self) -> None:

@@ -111,9 +111,8 @@ class NetworkJob(SystemJob[Part]):
         granule = 1 if plan.fails else backend.split_granule if plan.splits_first else backend.granule
         worker = self.sized(backend, plan.mean * (backend.split_cost if plan.splits_first else 1), granule)
         if plan.fails or (plan.splits_first and listing_of(backend.system)):
-            worker.suggested = (
-                1 if plan.fails else max(worker.suggested // 64, 1)
-            )  # a list's length costs too
+            # A list's length costs too.
+            worker.suggested = 1 if plan.fails else max(worker.suggested // 64, 1)
         self.adjust(worker, backend)
         return worker
 

@@ -35,9 +35,8 @@ def run(
     state with wider bounds, which by the Markov property keeps its law."""
     network, seed = _started(model, initial), seed_or_fresh(options.seed)
     random, stream = np.random.default_rng([seed, options.start]), Stream(seed, options.start)
-    own = (
-        model._network if is_classic(model._network) else network
-    )  # a classic model's events ignore its start
+    # A classic model's events ignore its start.
+    own = model._network if is_classic(model._network) else network
     form = Form(own, open_extent(own), plain=not is_classic(own))
     state = np.array([*network.starts, *form.system.initial[len(network.starts) :]])
     for server in form.system.servers:

@@ -60,9 +60,8 @@ class PairsJob(SystemJob[Tally]):
         self.asked = asked
 
     def prepare(self, backend: Backend) -> Worker[Tally]:
-        worker = self.sized(
-            backend, (self.lengths.warm_up + self.lengths.length) / 4
-        )  # plain events are cheap
+        # Plain events are cheap.
+        worker = self.sized(backend, (self.lengths.warm_up + self.lengths.length) / 4)
         worker.largest = min(backend.cached, max(backend.value_cells // len(self.quantities), worker.granule))
         return worker
 
@@ -100,10 +99,9 @@ class PairsJob(SystemJob[Tally]):
         if pairs.unmet.size:
             raise CouplingError(
                 f"pair {first + int(backend.numbers_of(pairs.unmet).min())} has not met within "
-                f"{self.limit:,} events, "
-                "though a pilot's pairs met far sooner. Dropping it would bias the rest. The model may "
-                "have a "
-                f"second well, or a deadlock. If it should meet, raise max_horizon. {FORWARD}"
+                f"{self.limit:,} events, though a pilot's pairs met far sooner. Dropping it would bias the "
+                "rest. The model may have a second well, or a deadlock. If it should meet, raise "
+                f"max_horizon. {FORWARD}"
             )
         backend.accumulate(sums, corrections, pairs.all)
         totals, seen = backend.total(sums, rows), histograms.counters() if histograms else []

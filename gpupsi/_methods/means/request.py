@@ -16,8 +16,7 @@ class Request(Declared):
         None,
         "mapping, list or str",
         "Names with expressions, or a list of expressions and of the names of the model's measures. By "
-        "default "
-        "the model's own, or the report if it has none. For a chain, reward vectors too.",
+        "default the model's own, or the report if it has none. For a chain, reward vectors too.",
     )
     report: bool = option(
         False, "bool", "Give the standard report on each queue, even if the model has measures."
@@ -41,15 +40,13 @@ class Request(Declared):
         0,
         Whole(0, 10**9),
         "Average each measure over this many events forward from each sample, looking at the state about "
-        "every "
-        "sqrt(window) events.",
+        "every sqrt(window) events.",
     )
     method: str = option(
         "auto",
         Choice(("auto", "samples", "pairs", "forward")),
         "Exact samples; coupled pairs, which are unbiased and which n then counts; or forward runs, which "
-        "may be "
-        "biased. 'auto' takes samples where they couple, and otherwise pairs.",
+        "may be biased. 'auto' takes samples where they couple, and otherwise pairs.",
     )
     n: int | None = None
     is_default: bool = False  # n is the command's own, and is too many for long pairs

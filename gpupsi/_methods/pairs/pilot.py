@@ -129,9 +129,8 @@ def _from_afar(backend: Backend, period: int, limit: int) -> tuple[int, str]:
         state = structure.state_name(backend.system.network, far[0, :, times.argmax()])
         return 0, (
             f"The interval cannot be trusted: a run from ({state}) had not met one from the start after "
-            f"{limit:,} "
-            "events. The model may have a second well that the pairs never found. Raise max_horizon, or "
-            "solve it."
+            f"{limit:,} events. The model may have a second well that the pairs never found. Raise "
+            "max_horizon, or solve it."
         )
     # Draining a full queue takes about as long every time. Leaving a well does not.
     return int(max((3 * own.max() for own in times if own.std() > own.mean() / 2), default=0)) // 2, ""

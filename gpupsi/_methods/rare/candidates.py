@@ -21,9 +21,8 @@ from gpupsi._model.expression import Code, Op
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
-_STREAM = Stream(
-    seed=0, first=2**63 + 2**33
-)  # fixed, so that the guide depends on the model and target alone
+# Fixed, so that the guide depends on the model and target alone.
+_STREAM = Stream(seed=0, first=2**63 + 2**33)
 _RUNS, _LOOKS = 256, 16  # typical states, which give the other components' shares to about 2 %
 _FEWEST_BINS = 12  # with fewer, a bin is too hard to cross
 

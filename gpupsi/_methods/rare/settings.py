@@ -16,8 +16,7 @@ class EnsembleSettings(Declared):
         None,
         "str or list of str",
         "An expression that grows on the way to the event, with a bin for each whole value. Up to three "
-        "make a "
-        "grid of bins. Unless steps is given, the pilot may divide one to widen its bins.",
+        "make a grid of bins. Unless steps is given, the pilot may divide one to widen its bins.",
     )
     relative_error: float = option(
         0.05, Within(0, 1), "The half-width to reach, as a share of the value, unless replicates is given."

@@ -50,8 +50,7 @@ def solve_network(model: Model, measures: Any, report: bool, most: int = _limits
             return solution
     raise GpupsiError(
         "this model's unlimited queues cannot be cut off far enough out for its measures, within the "
-        "states that "
-        "the solver takes. Use estimate, or rare_event for a tiny probability."
+        "states that the solver takes. Use estimate, or rare_event for a tiny probability."
     )
 
 

@@ -13,9 +13,8 @@ from gpupsi._types import Array
 _SEPARATORS = "\t;|, "  # in the order of trial: a comma may be a decimal one, and a space mere padding
 _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?(\s*%|\s*/\s*[\d.,]+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
-_SKIPPED = re.compile(
-    r"""\s*([#%](?![,;\t]\S|[A-Z/0]+[!?]|N/A)|"?sep=|[-=+|: ]*$)""", re.IGNORECASE
-)  # comments and rules
+# Comments and rules.
+_SKIPPED = re.compile(r"""\s*([#%](?![,;\t]\S|[A-Z/0]+[!?]|N/A)|"?sep=|[-=+|: ]*$)""", re.IGNORECASE)
 _BLANKS = ("", "-", "–")
 
 

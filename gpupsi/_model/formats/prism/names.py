@@ -207,9 +207,8 @@ class Names:
         for a, b in zip(
             *(intervals.values(self.filled(side), states).tolist() for side in (left, right)), strict=True
         ):
-            table.append(
-                apply(Op.DIV, number(1), number(0))
-            )  # undefined, which is an error only if it is reached
+            # Undefined, which is an error only if it is reached.
+            table.append(apply(Op.DIV, number(1), number(0)))
             with contextlib.suppress(ArithmeticError, ValueError):
                 value = math.pow(a, b) if call.function == "pow" else math.log(a) / math.log(b)
                 table[-1] = number(value) if abs(value) < _limits.MAGNITUDE else table[-1]

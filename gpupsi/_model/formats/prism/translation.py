@@ -160,8 +160,7 @@ class _Translation:
             ]:
                 raise ModelError(
                     f"{variable.place}: {cause} sets {variable.name!r} to {value:g}, outside "
-                    f"{own[0]}..{own[-1]}. "
-                    "Widen the range, or guard the command."
+                    f"{own[0]}..{own[-1]}. Widen the range, or guard the command."
                 )
 
     def sections(self) -> dict[str, Any]:

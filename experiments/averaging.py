@@ -24,7 +24,9 @@ def run(report: Report) -> None:
     rows: dict[str, list[list[Any]]] = {way: [] for way in _WAYS}
     for name in report.size(list(_CASES), list(_CASES)[:1]):
         model, measure = _CASES[name]
-        plain = partial(gpupsi.estimate, model, measures=measure, seed=1, backend="cpu", threads=1)
+        plain = partial(
+            gpupsi.estimate, model, measures=measure, method="samples", seed=1, backend="cpu", threads=1
+        )
         works = {(way, size): partial(plain, **{way: size}) for way, sizes in _WAYS.items() for size in sizes}
         works["plain", 0] = plain
         sizes = {

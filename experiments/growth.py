@@ -5,7 +5,7 @@ from functools import partial
 import gpupsi
 from experiments.models import erlang, tandem
 from experiments.report import Report, panels
-from experiments.timing import best_times, size_for
+from experiments.timing import best_time, size_for
 
 
 def run(report: Report) -> None:
@@ -21,7 +21,7 @@ def run(report: Report) -> None:
         for size, model in models.items():
             work = partial(gpupsi.sample, model, seed=1, backend="cpu", threads=1)
             n = max(size_for(work, report.size(1.5, 0.01)), report.size(512, 32))
-            costs.append(1e6 * best_times({n: partial(work, n)}, report.size(2, 1))[n] / n)
+            costs.append(1e6 * best_time(partial(work, n), report.size(2, 1)) / n)
             runs = 32 if costs[-1] > 1000 else min(n, 1000)
             times = gpupsi.coupling_times(model, runs, direction="forward", seed=1)
             rows.append((what, size, times.mean.value, costs[-1]))

@@ -9,7 +9,7 @@ import gpupsi
 from experiments.models import unlimited
 from experiments.rare_models import KINDS, OTHERS, RARE, behind_five
 from experiments.report import Report
-from experiments.timing import best_times
+from experiments.timing import best_time
 
 _COVERED = {"many ordinary steps": RARE["shortest of two"], **KINDS}
 
@@ -35,7 +35,7 @@ def times(report: Report) -> None:
     models |= {name: (model, model) for name, model in OTHERS.items()}
     n = report.size(500_000, 3000)
     draw = partial(gpupsi.sample, gpupsi.load("critical_line"), n, seed=1, threads=1)
-    unit, rows = best_times({n: draw}, 3)[n] * 1.5e6 / n, []
+    unit, rows = best_time(draw, 3) * 1.5e6 / n, []
     for name in report.size(list(models), ["overloaded queue empties"]):
         (run, taken), exact = _timed(models[name][0]), exact_value(models[name][1])
         rows.append(

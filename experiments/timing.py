@@ -29,6 +29,10 @@ def best_times(contestants: Mapping[Key, Callable[[], Any]], rounds: int) -> dic
     return {key: min(each[key] for each in times) for key in contestants}
 
 
+def best_time(work: Callable[[], Any], rounds: int) -> float:
+    return min(seconds(work) for _ in range(rounds))
+
+
 def size_for(work: Callable[[int], Any], wanted: float) -> int:
     """A size for which the work takes about the wanted seconds. The first call also compiles."""
     work(size := 32)

@@ -4,7 +4,6 @@ A box run forward for h events has the law of one run from h events back, so a s
 chance of being settled at every horizon.
 """
 
-import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -62,8 +61,7 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
         ):
             continue
         look_at *= 2
-        boxes = backend.download(batch.boxes).astype(np.int64)
-        sizes[horizon] = float(statistics.median(system.box_sizes(boxes).tolist()))
+        sizes[horizon] = system.median_size(backend.download(batch.boxes).astype(np.int64))
         spreads = np.log(list(sizes.values())[1:])
         is_stalled = classical or (
             horizon < median and len(spreads) > 2 and spreads[-1] >= _STALLED * spreads[-3]

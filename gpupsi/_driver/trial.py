@@ -3,7 +3,6 @@
 The verdict depends on the model alone, so a choice that rests on it is the same on every machine.
 """
 
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,7 +59,7 @@ def _trial(backend: Backend, codes: Sequence[Code] | None) -> Verdict:
                 return Verdict(time, time)
             boxes = backend.download(batch.boxes).astype(np.int64)
             widths.append((boxes[1] - boxes[0])[: system.intervals].sum(axis=0))
-            size = statistics.median(system.box_sizes(boxes).tolist())  # NumPy's imports its masked arrays
+            size = system.median_size(boxes)
         is_shrinking = len(widths) > 2 and (left < _RUNS or np.mean(widths[-1] < 0.99 * widths[-3]) >= 0.9)
         if (
             time >= _FIRST_SPLIT

@@ -5,6 +5,7 @@ component, so this gives the same envelope as joint cases would, and wide events
 """
 
 import math
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -214,6 +215,10 @@ class System:
         widths = np.concatenate([boxes[1, :sets] - boxes[0, :sets] + 1.0, np.bitwise_count(boxes[1, sets:])])
         with np.errstate(over="ignore"):
             return np.prod(widths, axis=0)
+
+    def median_size(self, boxes: Array) -> float:
+        """Not by NumPy, whose median imports its masked arrays and so delays every small command."""
+        return float(statistics.median(self.box_sizes(boxes).tolist()))
 
     def boxes_of(self, states: Array) -> Array:
         """Boxes of one state each, from an array [component, state] of counts and phase numbers."""

@@ -30,7 +30,8 @@ class Runner(Generic[Part]):
             )
         else:
             self._pool = Cluster(job, options.client, options.backend)
-        self._size = self._least = self._granule = 0
+        self._size = self._granule = 0
+        self._pace = 0.0  # indices a second, once a task has shown it
         self.backends: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -53,7 +54,7 @@ class Runner(Generic[Part]):
                 self._learn(wait(self._pool.submit(first, 0), tick))
             while first < indices.stop or flying:
                 # Tasks are small until the pace is known, so few of those go out.
-                depth = self._pool.depth if self._least else Pool.depth
+                depth = self._pool.depth if self._pace else Pool.depth
                 while first < indices.stop and len(flying) < depth * self._pool.slots():
                     count = self._next_size(indices.stop - first, len(indices))
                     flying.append(self._pool.submit(first, count))
@@ -69,9 +70,8 @@ class Runner(Generic[Part]):
         slots, most = self._pool.slots(), max(self._job.most, self._job.fewest_granules * self._granule)
         size = min(self._size, -(-total // slots), most)
         if slots > 1:
-            size = min(
-                size, max(left // (3 * slots), size // 16, self._least, min(8 * self._granule, size // 4))
-            )
+            least = math.ceil(self._pace * self._pool.least_seconds)
+            size = min(size, max(left // (3 * slots), size // 16, least, min(8 * self._granule, size // 4)))
         granule = min(self._granule, -(-total // slots))  # or some workers would get nothing
         return min(max(-(-size // granule) * granule, 1), left, most)
 
@@ -79,8 +79,7 @@ class Runner(Generic[Part]):
         count = sum(count for count, _ in result.parts)
         self.backends.add(result.backend)
         self._granule = min(self._granule or result.granule, result.granule)
-        pace = count / max(result.seconds, 1e-6)
-        self._least = math.ceil(pace * self._pool.least_seconds)
+        self._pace = pace = count / max(result.seconds, 1e-6)
         # Small batches leave lanes idle in their late rounds, which is worth some longer tasks.
         wanted = max(pace * _TASK_SECONDS, min(64 * result.granule, 4 * pace * _TASK_SECONDS))
         self._size = max(int(min(wanted, 16 * max(count, self._size))), 1) if count else result.suggested

@@ -1,13 +1,13 @@
-"""Whatever release 1.0.0 offered is still there, and gives the same numbers. More may be added."""
+"""Whatever a release offered is still there, and gives the same samples. More may be added."""
 
 import json
+from pathlib import Path
 
 import pytest
 
-from tests.compatibility import record
-from tests.helpers import ROOT
+from tests.compatibility import kinds, record
 
-RELEASE = json.loads((ROOT / "tests" / "compatibility" / "1.0.0.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(record.__file__).parent.glob("*.json")}
 
 
 def broken(old, new, place=""):
@@ -23,26 +23,36 @@ def broken(old, new, place=""):
 
 @pytest.mark.parametrize("name", record.MODELS)
 def test_seeded_output_of_every_call(name, tmp_path):
-    assert broken(RELEASE[name], record.network_outputs(name, tmp_path)) == []
+    assert broken(RELEASES["1.0.0"][name], record.network_outputs(name, tmp_path)) == []
 
 
 def test_seeded_output_of_chains_and_stopping_rules():
-    assert broken(RELEASE["others"], record.other_outputs()) == []
+    assert broken(RELEASES["1.0.0"]["others"], record.other_outputs()) == []
 
 
-def test_names_arguments_attributes_flags_and_json_keys(tmp_path):
-    old, new = dict(RELEASE["surface"]), record.surface(tmp_path)
-    promised = old.pop("arguments")
-    for call, arguments in promised.items():  # one that had to be given may gain a default
-        for name in (name for name, (_, default) in arguments.items() if default is None):
-            new["arguments"][call][name][1] = None
-    assert broken(promised, new["arguments"]) == []
-    for call, arguments in promised.items():
-        added = new["arguments"][call].keys() - arguments
-        assert all(new["arguments"][call][name][1] for name in added), f"{call} needs a new argument"
+@pytest.mark.parametrize("name", kinds.NAMES)
+def test_samples_and_solutions_of_every_later_kind_of_model(name, tmp_path):
+    assert broken(RELEASES["1.1.0"][name], kinds.outputs(name, tmp_path)) == []
+
+
+@pytest.fixture(scope="module")
+def surface(tmp_path_factory):
+    return record.surface(tmp_path_factory.mktemp("surface"), record.COMMANDS | kinds.COMMANDS)
+
+
+@pytest.mark.xdist_group("surface")
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_names_arguments_attributes_flags_and_json_keys(release, surface):
+    old = dict(RELEASES[release]["surface"])
+    for call, promised in old.pop("arguments").items():
+        present = surface["arguments"][call]
+        for name, (place, default) in promised.items():
+            # One that had to be given may gain a default.
+            assert present[name][0] == place and default in (None, present[name][1]), (call, name)
+        assert all(present[name][1] for name in present.keys() - promised), f"{call} needs a new argument"
     for kind, groups in old.items():
         for name, members in groups.items():
-            assert set(members) <= set(new[kind][name]), (kind, name)
+            assert set(members) <= set(surface[kind][name]), (kind, name)
 
 
 def test_control_a_change_is_seen():

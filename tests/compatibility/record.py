@@ -6,8 +6,6 @@ import inspect
 import io
 import json
 import re
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +29,7 @@ MODELS = [
     "two_queues",
 ]
 TOO_LARGE_TO_SOLVE = {"batch_tandem", "critical_line", "delta"}
+QUANTITIES = {"mean", "utilisation", "empty", "full", "throughput", "loss_rate", "time", "customers"}
 COMMANDS = {
     "sample": "sample fork_join -n 3 --seed 1",
     "sample phases": "sample phase_network -n 3 --seed 1 --max-horizon 8 --split 0 --unfinished bounds",
@@ -69,6 +68,11 @@ def drawn(samples):
     return [samples.counts[:2].tolist(), digest(samples.counts), *map(digest, samples.phases.values())]
 
 
+def first_rows(report):
+    """The values of the quantities that the report has had since 1.1.0. A later release may add others."""
+    return {name: each.value for name, each in report.items() if name.rpartition(".")[2] in QUANTITIES}
+
+
 def network_outputs(name, folder):
     model, run = gpupsi.load(name), {"seed": 7, "backend": "cpu"}
     first, measure = model.queues[0], next(iter(model.measures))
@@ -87,7 +91,7 @@ def network_outputs(name, folder):
         "stored": drawn(gpupsi.read_samples(file)),
         "estimate": unversioned(gpupsi.estimate(model, n, **run)),
         "averaged": unversioned(gpupsi.estimate(model, n, antithetic=2, window=70, **run)),
-        "report": digest([e.value for e in gpupsi.estimate(model, n, report=True, **run).values()]),
+        "report": digest(list(first_rows(gpupsi.estimate(model, n, report=True, **run)).values())),
         "sweep": [vars(e) for e in gpupsi.sweep(swept(model), {"pace": [0.5, 1]}, n, **run)[measure]],
         "rare": [
             rare.value,
@@ -154,7 +158,7 @@ def keys(data, prefix=""):
     return {path for key, item in items for path in (f"{prefix}.{key}", *keys(item, f"{prefix}.{key}"))}
 
 
-def surface(folder):
+def surface(folder, commands=COMMANDS):
     model, chain, run = gpupsi.load("fork_join"), gpupsi.Chain([[1]]), {"seed": 1, "backend": "cpu"}
     estimates = gpupsi.estimate(model, 5, **run)
     objects = [
@@ -175,7 +179,7 @@ def surface(folder):
         methods = {name: getattr(each, name) for name in attributes[kind] if not name.startswith("_")}
         calls |= {f"{kind}.{name}": call for name, call in methods.items() if inspect.ismethod(call)}
     Path(folder, "swept.json").write_text(json.dumps(swept(model).to_dict()))
-    lines = {name: line.format(swept=Path(folder, "swept.json")) for name, line in COMMANDS.items()}
+    lines = {name: line.format(swept=Path(folder, "swept.json")) for name, line in commands.items()}
     errors = {name: each for name, each in public.items() if name.endswith("Error")}
     sets = {
         "names": {"gpupsi": list(public)},
@@ -189,15 +193,3 @@ def surface(folder):
     }
     found = {kind: {name: sorted(set(each)) for name, each in group.items()} for kind, group in sets.items()}
     return found | {"arguments": {name: arguments(call) for name, call in calls.items()}}
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        outputs = {name: network_outputs(name, scratch) for name in MODELS}
-        parts = {"surface": surface(scratch), "others": other_outputs(), **outputs}
-    rows = [
-        f"{json.dumps(name)}: {{\n"
-        + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in part.items())
-        for name, part in parts.items()
-    ]
-    Path(sys.argv[1]).write_text("{\n" + "\n},\n".join(rows) + "\n}\n}\n")

@@ -8,13 +8,20 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.standin import cupy as standin
+from tests.rig import loading
+from tests.rig.machine import Machine
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The rig must be under CuPy before anything imports it. Only `-m gpu` wants a real driver."""
+    if loading.IS_POSSIBLE and config.option.markexpr != "gpu":
+        loading.driver()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -26,24 +33,33 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def machine(monkeypatch):
-    """A stand-in GPU, whose hardware a test may change before using it."""
-    return standin.install(monkeypatch)
+def machine():
+    """One of the rig's cards, on the late schedule. A test may change the hardware before using it."""
+    if not loading.IS_POSSIBLE:
+        pytest.skip("the rig needs x86-64 Linux")
+    plugged = Machine().plug_in()
+    yield plugged
+    plugged.unplug()
 
 
-@pytest.fixture(params=["cpu", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
-def backend(request):
-    """Every backend that must match the reference."""
-    if request.param == "stand-in":
-        request.getfixturevalue("machine")
+CARDS = ["late", pytest.param("eager", marks=pytest.mark.slow), pytest.param("gpu", marks=pytest.mark.gpu)]
+
+
+def _named(request):
+    if request.param in ("late", "eager"):
+        request.getfixturevalue("machine").is_late = request.param == "late"
     return "cpu" if request.param == "cpu" else "cuda"
 
 
-@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["cpu", *CARDS])
+def backend(request):
+    """Every backend that must match the reference: the CPU, the rig under each schedule, and a real card."""
+    return _named(request)
+
+
+@pytest.fixture(params=CARDS)
 def cuda(request):
-    if request.param == "stand-in":
-        request.getfixturevalue("machine")
-    return "cuda"
+    return _named(request)
 
 
 @pytest.fixture(autouse=True)

@@ -78,11 +78,9 @@ def test_a_users_error_comes_back_as_it_is(client):
 
 def test_workers_pick_their_own_backend(client):
     def with_gpu(present):
-        import sys
+        from tests.rig.machine import Machine
 
-        from tests.standin import cupy
-
-        sys.modules["cupy"] = cupy.build(cupy.Machine(devices=int(present)))
+        Machine().cards = int(present)
 
     gpu_node = list(client.nthreads())[:1]
     client.run(with_gpu, True, workers=gpu_node)

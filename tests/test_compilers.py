@@ -108,7 +108,7 @@ def test_eight_processes_fill_an_empty_cache_and_damage_is_mended(tmp_path):
 def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
     source, found, builds, build = (
-        'extern "C" int seven() { return 7; }',
+        'extern "C" [[gnu::visibility("default")]] int seven() { return 7; }',
         compiler.find_compiler(),
         [],
         compiler._run,
@@ -123,7 +123,12 @@ def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
 def test_the_cache_is_bounded_and_keeps_what_is_used_and_what_is_not_ours(tmp_path, monkeypatch):
     def build(number):
         compiler._library.cache_clear()
-        assert compiler.find_compiler().library(f'extern "C" int f() {{ return {number}; }}').f() == number
+        assert (
+            compiler.find_compiler()
+            .library(f'extern "C" [[gnu::visibility("default")]] int f() {{ return {number}; }}')
+            .f()
+            == number
+        )
         return max(tmp_path.glob("*/*.so"), key=lambda path: path.stat().st_mtime_ns)
 
     monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path))
@@ -139,7 +144,12 @@ def test_the_cache_is_bounded_and_keeps_what_is_used_and_what_is_not_ours(tmp_pa
 def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("GPUPSI_CACHE", str(tmp_path / "file" / "cache"))
-    assert compiler.find_compiler().library('extern "C" int eight() { return 8; }').eight() == 8
+    assert (
+        compiler.find_compiler()
+        .library('extern "C" [[gnu::visibility("default")]] int eight() { return 8; }')
+        .eight()
+        == 8
+    )
 
 
 def test_gcc_builds_the_splitter_of_wide_counts_for_avx512(monkeypatch, caplog):

@@ -125,8 +125,6 @@ def test_several_steady_states_are_found_by_search(backend):
     model = gpupsi.Model({"q": {"capacity": 9}}, events=[{"rate": 1, "add": {"q": step}} for step in (2, -2)])
     with pytest.raises(gpupsi.CouplingError, match=r"2 closed classes.*\(q = 0\) and \(q = 1\)"):
         gpupsi.estimate(model, 10**6, backend=backend)
-    with pytest.raises(gpupsi.ModelError, match="2 closed classes"):
-        gpupsi.solve(model)
 
 
 def test_a_model_too_large_to_search_ends_at_the_limit():

@@ -1,8 +1,7 @@
-"""What is particular to the CUDA backend, and the strictness of the stand-in that checks it."""
+"""What is particular to the CUDA backend, on the rig."""
 
 import importlib.util
 import itertools
-import json
 import pickle
 import re
 import subprocess
@@ -34,6 +33,7 @@ from gpupsi._methods.draws.run import SampleRun
 from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._runs import cluster
 from gpupsi._runs.options import Options
+from tests import jmt_files as jmt
 from tests.compatibility.record import MODELS
 from tests.helpers import (
     EVERYTHING,
@@ -49,7 +49,8 @@ from tests.helpers import (
     rows,
     run,
 )
-from tests.standin import cupy as standin
+
+TINY = queue()  # for jobs of many samples, which the rig runs slowly
 
 
 def advances(machine):
@@ -90,16 +91,15 @@ def test_whole_blocks_draw_the_references_events(cuda, rates, home):
     assert np.array_equal(found, expected)
 
 
-def test_layout_follows_the_models_size(machine):
+def test_layout_follows_the_models_size():
     system = {size: lower(tandem(size, 1)._network) for size in (3, 20, 600, 1600)}
-    tiny, small, large, huge = (lay_out(each, 8, machine.attributes) for each in system.values())
+    tiny, small, large, huge = (lay_out(each, 8, nvrtc.ARCHITECTURES[89]) for each in system.values())
     assert [each.home for each in (tiny, small, large, huge)] == ["registers", "shared", "shared", "global"]
     assert small.shared_bytes < 48 * 1024 and large.block < small.block
 
 
 def test_over_48_kb_of_shared_memory(machine):
-    machine.attributes |= {"MaxSharedMemoryPerMultiprocessor": 233472, "MaxSharedMemoryPerBlockOptin": 232448}
-    assert opened(tandem(300, 1), "cuda").layout.shared_bytes > 48 * 1024
+    assert opened(tandem(370, 1), "cuda").layout.shared_bytes > 48 * 1024
 
 
 def test_long_horizons_run_in_segments(cuda, monkeypatch):
@@ -125,15 +125,14 @@ def test_segments_are_bounded_and_the_unfinished_are_compacted(machine):
 
 
 def test_out_of_memory_halves_the_batch(machine):
-    expected = draw(SMALL, 60_000)
-    opened(SMALL, "cuda")
-    machine.allocatable = 120_000
+    expected = draw(TINY, 60_000)
+    opened(TINY, "cuda")
     machine.launches.clear()
-    assert np.array_equal(
-        draw(SMALL, 60_000, backend="cuda", batch=32_768, threads=1).counts, expected.counts
-    )
+    with machine.short_of_memory(60_000):
+        found = draw(TINY, 60_000, backend="cuda", batch=32_768, threads=1)
     widths = {launch.scalars["width"] for launch in advances(machine) if launch.scalars["seed"] == 1}
-    assert machine.refusals and 120_000 / 64 < max(widths) <= 32_768 / 2
+    assert np.array_equal(found.counts, expected.counts)
+    assert machine.refusals and 60_000 / 64 < max(widths) <= 32_768 / 2
 
 
 @pytest.mark.gpu
@@ -149,24 +148,24 @@ def test_out_of_memory_on_a_real_card():
 
 
 def test_no_memory_at_all_is_an_error(machine):
-    machine.allocatable = 100
-    with pytest.raises(gpupsi.BackendError, match="out of memory"):
+    opened(SMALL, "cuda")
+    with machine.short_of_memory(100), pytest.raises(gpupsi.BackendError, match="out of memory"):
         gpupsi.sample(SMALL, 10, backend="cuda")
 
 
 def test_batches_follow_the_free_memory(machine):
     roomy = opened(SMALL, "cuda").largest
-    machine.memory = 2**18
+    machine.shown_bytes = 2**18
     assert opened(SMALL, "cuda").largest < roomy / 10
 
 
 def test_results_cross_the_bus_once(machine):
-    opened(SMALL, "cuda")
+    opened(TINY, "cuda")
     machine.downloaded = 0
-    gpupsi.sample(SMALL, 60_000, seed=1, backend="cuda")
+    gpupsi.sample(TINY, 60_000, seed=1, backend="cuda")
     boxes, machine.downloaded = machine.downloaded, 0
-    gpupsi.estimate(SMALL, 60_000, seed=1, backend="cuda")
-    assert 2 * 60_000 <= boxes < 2.4 * 60_000 and machine.downloaded < 2 * 60_000
+    gpupsi.estimate(TINY, 60_000, measures="q", seed=1, backend="cuda")
+    assert 60_000 <= boxes < 1.2 * 60_000 and machine.downloaded < 60_000
 
 
 def test_samples_can_stay_on_the_device(cuda, tmp_path):
@@ -178,37 +177,70 @@ def test_samples_can_stay_on_the_device(cuda, tmp_path):
     assert "333 samples" in repr(samples)
 
 
+def test_no_late_work_overwrites_samples_on_the_device(machine):
+    for n in 9, 9, 30, 60:
+        counts = gpupsi.sample(SMALL, n, seed=1, on_device=True).counts
+        machine.settle()
+        assert np.array_equal(counts.get(), draw(SMALL, n).counts)
+
+
+def test_fifty_calls_hold_no_more_device_memory_than_five(machine):
+    def held_after(calls):
+        for _ in range(calls):
+            gpupsi.sample(TINY, 300, seed=1, on_device=True)
+            gpupsi.estimate(TINY, 64, seed=1, method="pairs", backend="cuda")
+        return machine.live_bytes, machine.streams
+
+    assert held_after(5) == held_after(45)
+
+
+def test_files_and_rare_events_go_through_the_command(machine, tmp_path, capsys):
+    text = jmt.single(jmt.exp(1.5), jmt.law("Erlang", 4, 2), [("Response Time", "q", "c")], size=5)
+    (tmp_path / "m.jsimg").write_text(text)
+    for line in (
+        f"estimate {tmp_path / 'm.jsimg'} -n 300",
+        "rare rare_overflow -n 2 --level <learnt> --particles 2 --steps 8 --ramp 60 --rounds 100",
+    ):
+        printed = []
+        for backend in "cuda", "cpu":
+            assert main([*line.split(), "--seed", "1", "--backend", backend]) == 0
+            printed.append(capsys.readouterr().out)
+        assert printed[0] == printed[1]
+    assert "e-1" in printed[0]  # the target was reached
+    assert {"advance", "rounds"} <= {launch.kernel for launch in machine.launches}
+
+
 def test_two_gpus_give_the_same_as_one(machine):
-    machine.devices = 2
-    one = gpupsi.sample(SMALL, 20_000, seed=1, device=1)
+    machine.cards = 2
+    one = gpupsi.sample(TINY, 20_000, seed=1, device=1)
     assert {launch.device for launch in advances(machine)} == {1}
     machine.launches.clear()
-    assert np.array_equal(gpupsi.sample(SMALL, 20_000, seed=1, device="all").counts, one.counts)
+    assert np.array_equal(gpupsi.sample(TINY, 20_000, seed=1, device="all").counts, one.counts)
     assert {launch.device for launch in advances(machine) if launch.scalars["seed"] == 1} == {0, 1}
-    assert dict(gpupsi.estimate(SMALL, 9000, seed=1, device=[0, 1])) == dict(
-        gpupsi.estimate(SMALL, 9000, seed=1, backend="cpu")
+    assert dict(gpupsi.estimate(TINY, 9000, seed=1, device=[0, 1])) == dict(
+        gpupsi.estimate(TINY, 9000, seed=1, backend="cpu")
     )
     with pytest.raises(gpupsi.BackendError, match=r"Choose from \[0, 1\]"):
-        gpupsi.sample(SMALL, 1, device=2)
+        gpupsi.sample(TINY, 1, device=2)
 
 
 @pytest.mark.parametrize(("device", "touched"), [(None, {0}), (1, {1}), ([3, 2], {2, 3})])
 def test_only_the_cards_asked_for_are_touched(machine, device, touched):
-    machine.devices = 4
-    gpupsi.estimate(SMALL, 9000, seed=1, device=device)
-    gpupsi.sample(SMALL, 9, on_device=True, device=min(touched))
-    assert machine.contexts == touched
+    machine.cards = 4
+    gpupsi.estimate(TINY, 9000, seed=1, device=device)
+    gpupsi.sample(TINY, 9, on_device=True, device=min(touched))
+    assert machine.touched == touched
 
 
 def test_control_leaving_a_device_block_touches_card_0(machine):
-    machine.devices = 2
-    with sys.modules["cupy"].cuda.Device(1):
-        assert machine.contexts == {1}
-    assert machine.contexts == {0, 1}
+    machine.cards = 2
+    with machine.cupy.cuda.Device(1):
+        assert machine.touched == {1}
+    assert machine.touched == {0, 1}
 
 
 def test_a_workers_threads_spread_over_its_cards_and_streams(machine):
-    machine.devices, job = 2, pickle.dumps(SampleRun(SMALL, 99, Options(seed=1)).job)
+    machine.cards, job = 2, pickle.dumps(SampleRun(SMALL, 99, Options(seed=1)).job)
     for _ in range(4):
         with ThreadPoolExecutor(1) as thread:
             thread.submit(cluster.run_range, cluster._release(), "spread", [job], "cuda", 0, 99).result()
@@ -219,11 +251,11 @@ def test_a_workers_threads_spread_over_its_cards_and_streams(machine):
 
 def test_auto_takes_a_gpu_and_info_shows_it(machine, capsys):
     assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cuda"
-    assert main(["info"]) == 0 and "GPU 0: Stand-in, sm_86" in capsys.readouterr().out
+    assert main(["info"]) == 0 and "GPU 0: PTX on the CPU, sm_86" in capsys.readouterr().out
 
 
 def test_without_a_device(machine):
-    machine.devices = 0
+    machine.cards = 0
     assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cpu"
     with pytest.raises(gpupsi.BackendError, match="shows no GPU"):
         gpupsi.sample(SMALL, 1, backend="cuda")
@@ -233,7 +265,7 @@ def test_without_nvrtc(machine, caplog):
     def missing(_):
         raise RuntimeError("CuPy failed to load libnvrtc.so.13")
 
-    machine.tamper = missing
+    machine.tamper(missing)
     assert gpupsi.estimate(SMALL, 10, seed=1).backend == "cpu" and "libnvrtc" in caplog.text
     with pytest.raises(gpupsi.BackendError, match=r"libnvrtc.*cuda13"):
         gpupsi.sample(SMALL, 1, backend="cuda")
@@ -246,12 +278,13 @@ def test_without_a_driver_the_command_says_so():
 
 
 def test_a_miscompiled_kernel_is_an_error_even_on_auto(machine):
-    machine.tamper = lambda source: source.replace("0xCD9E8D57u", "0xCD9E8D55u")
+    machine.tamper(lambda source: source.replace("0xCD9E8D57u", "0xCD9E8D55u"))
     with pytest.raises(gpupsi.BackendError, match="disagrees with the reference"):
         gpupsi.sample(queue(), 10)
 
 
 def test_the_first_use_check_runs_every_kernel(machine):
+    machine.forget()
     opened(queue(), "cuda")
     assert {launch.kernel for launch in machine.launches} == {
         name for source, _ in machine.sources for name in signatures(source)
@@ -269,18 +302,14 @@ def test_the_first_use_check_runs_every_kernel(machine):
     ids=["accumulate", "export_counts", "resample", "count_values"],
 )
 def test_a_fault_in_any_kernel_is_an_error(machine, fault):
-    machine.tamper = lambda source: source.replace(*fault)
+    machine.tamper(lambda source: source.replace(*fault))
     with pytest.raises(gpupsi.BackendError, match="disagrees"):
         gpupsi.sample(queue(), 10)
 
 
 KERNELS = """typedef long long i64;
 extern __shared__ __align__(16) unsigned shared_words[];
-extern "C" __global__ void fill(double* out, i64 count) {
-    out[threadIdx.x % count] = shared_words[count - 1] = 1;
-}
-extern "C" __global__ void stray(i64 count) { if (threadIdx.x < count) __syncthreads(); }
-extern "C" __global__ void lone(i64 count) { if (threadIdx.x < count) __ballot_sync(~0u, true); }
+extern "C" __global__ void fill(double* out, i64 at) { out[at] = 1; }
 extern "C" __global__ void pass_on(double* out, i64 waits) {
     shared_words[threadIdx.x] = 1;
     if (waits) __syncthreads();
@@ -290,71 +319,21 @@ extern "C" __global__ void pass_on(double* out, i64 waits) {
 
 
 @pytest.mark.parametrize("waits", [0, 1])
-def test_control_the_shim_shows_a_missing_barrier(machine, waits):
-    cupy = sys.modules["cupy"]
-    out = cupy.zeros((64,), np.float64)
-    cupy.RawModule(code=KERNELS).get_function("pass_on")((1,), (64,), (out, np.int64(waits)), shared_mem=256)
+def test_control_the_rig_shows_a_missing_barrier(machine, waits):
+    out = machine.cupy.zeros((64,), np.float64)
+    kernel = machine.cupy.RawModule(code=KERNELS).get_function("pass_on")
+    kernel((1,), (64,), (out, np.int64(waits)), shared_mem=256)
     assert (out.get() == 1).all() == waits
 
 
-def test_the_stand_in_rejects_what_a_device_would_get_wrong(machine):
-    cupy = sys.modules["cupy"]
-    module = cupy.RawModule(code=KERNELS)
-    fill, out, four = module.get_function("fill"), cupy.zeros((4,), np.float64), np.int64(4)
-    fill((1,), (4,), (out, four), shared_mem=16)
-    assert out.get().tolist() == [1] * 4
-    for grid, block, arguments, shared, complaint in [
-        (1, 4, (out,), 16, "1 arguments"),
-        (1, 4, (out, 4), 16, "passed for i64"),
-        (1, 4, (out, np.int32(4)), 16, "passed for i64"),
-        (1, 4, (cupy.zeros((4,), np.float32), four), 16, "float32"),
-        (1, 4, (np.zeros(1), four), 16, "host"),
-        (1, 4, (cupy.zeros((8,), np.float64)[::2], four), 16, "non-contiguous"),
-        (1, 4, (cupy.asarray(np.zeros((2, 2), order="F")), four), 16, "non-contiguous"),
-        (0, 4, (out, four), 16, "grid"),
-        (2**31, 4, (out, four), 16, "grid"),
-        (1, 1025, (out, four), 16, "block"),
-        (1, 4, (out, four), 49 * 1024, "too much shared"),
-        (1, 4, (out, four), 12, "beyond the shared"),
-    ]:
-        with pytest.raises(standin.Misuse, match=complaint):
-            fill((grid,), (block,), arguments, shared_mem=shared)
-    with pytest.raises(standin.Misuse, match="barrier"):
-        module.get_function("stray")((1,), (8,), (four,))
-    with pytest.raises(standin.Misuse, match="lanes"):
-        module.get_function("lone")((1,), (32,), (four,))
-
-
-REAL_CUPY = """
-import functools, json, sys, cupy
-from cupy.cuda import runtime
-paths, attributes = json.load(sys.stdin)
-for path in paths:
-    functools.reduce(getattr, path.split("."), cupy)
-assert all(hasattr(runtime, "cudaDevAttr" + name) for name in attributes)
-assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
-assert issubclass(runtime.CUDARuntimeError, RuntimeError)
-cupy.RawModule(code="", options=("--std=c++17",))
-import gpupsi._backends.devices as devices
-assert devices.survey().gpus or "driver" in devices.survey().missing
-"""
-
-
-def test_the_stand_in_offers_only_what_the_real_cupy_has():
-    def paths(owner, prefix=""):
-        for name, value in vars(owner).items():
-            if not name.startswith("_") or name in ("__enter__", "__exit__", "__getitem__", "__call__"):
-                yield prefix + name
-                if isinstance(value, type | standin.SimpleNamespace):
-                    yield from paths(value, f"{prefix}{name}.")
-
-    offered = [*paths(standin.build(standin.Machine())), "cuda.Device.id"]
-    assert "RawKernel.max_dynamic_shared_size_bytes" in offered
-    query = json.dumps([offered, list(standin.ATTRIBUTES)])
-    done = subprocess.run(
-        [sys.executable, "-c", REAL_CUPY], input=query, text=True, capture_output=True, env=environment()
-    )
-    assert done.returncode == 0, done.stderr
+def test_control_the_rig_aborts_on_a_stray_write(machine):
+    script = f"""from tests.rig.machine import Machine
+cupy = Machine().plug_in().cupy
+out = cupy.zeros(4)
+cupy.RawModule(code={KERNELS!r}).get_function("fill")((1,), (1,), (out, 100))
+out.get()"""
+    done = subprocess.run([sys.executable, "-c", script], text=True, capture_output=True, env=environment())
+    assert done.returncode and "rig: fill: 8 bytes of global memory" in done.stderr
 
 
 def source_for(model, architecture, **keywords):
@@ -363,10 +342,10 @@ def source_for(model, architecture, **keywords):
 
 
 def test_cupy_is_given_the_sources_that_are_compiled_here(machine):
-    machine.attributes |= nvrtc.ARCHITECTURES[80]
+    machine.forget()
     opened(SMALL, "cuda")
     assert machine.sources[-2:] == [
-        (source, NVRTC_OPTIONS) for source in (source_for(SMALL, 80), batch_source(8))
+        (source, NVRTC_OPTIONS) for source in (source_for(SMALL, 89), batch_source(8))
     ]
 
 
@@ -424,7 +403,7 @@ def test_an_ensembles_rounds_share_a_launch(machine):
 
 
 def test_a_fault_in_the_rounds_is_an_error(machine):
-    machine.tamper = lambda source: source.replace("if (is_tilted) weights", "if (false) weights")
+    machine.tamper(lambda source: source.replace("if (is_tilted) weights", "if (false) weights"))
     with pytest.raises(gpupsi.BackendError, match="disagrees"):
         gpupsi.rare_event(queue(3, arrivals=0.01), "q == 3", **ENSEMBLE)
 
@@ -448,11 +427,19 @@ def test_a_warp_sums_before_any_atomic(machine):
     card, size = opened(SMALL, "cuda"), 3200
     boxes, values = card.new_boxes(size), card.upload(np.random.default_rng(0).random((1, 1, size)))
     card.advance(boxes, Slots(size), Stream(1, 0), 0, 0, fresh=True)
-    machine.launches.clear()
-    assert card.uncoupled(boxes, Slots(size)).size == size
-    card.count_values(card.zeros((1, 99), np.uint64), boxes, Slots(size), 1)
-    assert card.total(values, 1) == [exact_sums(card.download(values).ravel())]
-    assert [0 < launch.atomics <= size // 32 for launch in machine.launches] == [True] * 3
+    made = []
+
+    def counted_atomics(result):
+        machine.settle()
+        made.append(machine.atomics)
+        machine.atomics = 0
+        return result
+
+    counted_atomics(None)
+    assert counted_atomics(card.uncoupled(boxes, Slots(size))).size == size
+    counted_atomics(card.count_values(card.zeros((1, 99), np.uint64), boxes, Slots(size), 1))
+    assert counted_atomics(card.total(values, 1)) == [exact_sums(card.download(values).ravel())]
+    assert [0 < atomics <= size // 32 for atomics in made[1:]] == [True] * 3
 
 
 def test_the_host_waits_only_for_results(machine):
@@ -465,13 +452,20 @@ def test_the_host_waits_only_for_results(machine):
     assert machine.waits == 1
 
 
-def test_control_a_copy_arrives_only_after_the_wait(machine, monkeypatch):
-    monkeypatch.setattr(sys.modules["cupy"].cuda.Stream, "synchronize", lambda _: None)
-    assert cuda_queue.Queue(0).fetch(sys.modules["cupy"].asarray(np.ones(3)))[0].tolist() != [1] * 3
+@pytest.mark.parametrize("is_late", [True, False])
+def test_control_on_the_late_schedule_a_copy_arrives_only_after_the_wait(machine, is_late):
+    cupy, machine.is_late = machine.cupy, is_late
+    host = np.frombuffer(cupy.cuda.alloc_pinned_memory(24), float, 3)
+    host[:] = 0
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        cupy.asarray(np.ones(3)).get(stream=stream, out=host, blocking=False)
+        assert host.any() != is_late
+        stream.synchronize()
+    assert host.all()
 
 
 def test_a_card_runs_one_batch_while_the_host_has_another(machine):
-    gpupsi.sample(SMALL, 20_000, seed=1)
+    gpupsi.sample(TINY, 20_000, seed=1)
     assert len({launch.stream for launch in advances(machine) if launch.scalars["seed"] == 1}) == 2
 
 
@@ -492,12 +486,12 @@ def test_info_benchmark_checks_and_times_a_card(machine, monkeypatch, capsys, is
     monkeypatch.setattr(benchmark, "_SECONDS", 0)
     monkeypatch.setattr(benchmark, "_CHECKED", benchmark._CHECKED[:1])
     monkeypatch.setattr(benchmark, "_JOBS", {"small": partial(benchmark._samples, "negative_customers")})
-    machine.tamper = lambda source: source.replace("0xD2511F53u", "0xD2511F51u") if is_faulty else source
+    machine.tamper(lambda source: source.replace("0xD2511F53u", "0xD2511F51u") if is_faulty else source)
     assert main(["info", "--benchmark"]) == is_faulty
     block = capsys.readouterr().out
     assert (
         block.startswith("```")
-        and "Stand-in" in block
+        and "PTX on the CPU" in block
         and ("GPU 0, small a second: FAILED" in block) == is_faulty
     )
     assert re.search(

@@ -8,7 +8,7 @@ import pytest
 
 from experiments.nvrtc import ARCHITECTURES
 from gpupsi._backends import cpu_loops, follower
-from gpupsi._backends.compiler import find_compiler
+from gpupsi._backends.compiler import CompileError, find_compiler
 from gpupsi._backends.cuda_layout import lay_out
 from gpupsi._backends.native import Library
 from gpupsi._codegen.sources import KERNELS, assemble, include
@@ -27,12 +27,11 @@ def test_each_file_compiles_by_itself(tmp_path, name):
     (tmp_path / "generated").mkdir()
     for header, text in headers.items():
         (tmp_path / "generated" / f"{header}.h").write_text("#pragma once\n" + text)
-    shim = ["-include", ROOT / "tests" / "standin" / "shim.h"] * name.startswith("cuda")
+    shim = ["-include", ROOT / "tests" / "sanitizers" / "shim.h"] * name.startswith("cuda")
     line = [
         "g++",
         "-std=c++17",
         "-fsyntax-only",
-        "-w",
         "-I",
         KERNELS,
         "-I",
@@ -61,17 +60,40 @@ def test_a_call_is_checked_against_the_prototype():
             library.call("fill", **arguments)
 
 
-def test_under_the_address_and_undefined_behaviour_sanitizers():
-    runtimes = [
-        subprocess.check_output(["g++", f"-print-file-name=lib{name}.so"], text=True).strip()
-        for name in ("asan", "ubsan")
-    ]
-    compiler = f"{sys.executable} {ROOT / 'tests' / 'standin' / 'sanitizing_compiler.py'}"
+def test_a_struct_that_lacks_a_field_does_not_compile():
+    """NVRTC does not warn of one, and has miscompiled one. Each of its files is also built here."""
+    source = include("common/philox.h") + "KERNEL fill(u32* out) { *out = Words{1, 2, 3, 4}.d; }\n"
+    Library(find_compiler(), assemble(source))
+    with pytest.raises(CompileError, match="missing"):
+        Library(find_compiler(), assemble(source.replace("3, 4", "3")))
+
+
+def sanitized(script, sanitizers, *runtimes):
+    paths = [subprocess.check_output(["g++", f"-print-file-name={name}"], text=True) for name in runtimes]
     env = environment(
-        STANDIN_SANITIZE=1, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0", CXX=compiler
+        SANITIZE=sanitizers,
+        LD_PRELOAD=" ".join(map(str.strip, paths)),
+        ASAN_OPTIONS="detect_leaks=0",
+        CXX=f"env -u LD_PRELOAD {sys.executable} {ROOT / 'tests' / 'sanitizers' / 'compiler.py'}",
     )
-    script = [sys.executable, "-m", "tests.standin.sanitized"]
-    done = subprocess.run(script, cwd=ROOT, env=env, capture_output=True, text=True)
-    assert "all agree" in done.stdout and "gpupsi:" not in done.stderr, done.stderr[-3000:]
-    # The script ends with a write beyond an array, as its own control.
-    assert done.returncode != 0 and "heap-buffer-overflow" in done.stderr
+    line = [sys.executable, "-m", f"tests.sanitizers.{script}"]
+    done = subprocess.run(
+        line, cwd=ROOT, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    before, agreed, control = done.stdout.partition("all agree")
+    assert agreed and "Sanitizer" not in before and "runtime error" not in before and done.returncode, (
+        done.stdout[-3000:]
+    )
+    return control
+
+
+def test_under_the_address_and_undefined_behaviour_sanitizers():
+    """The script ends with a write beyond an array, as its own control."""
+    assert "heap-buffer-overflow" in sanitized(
+        "every_kernel", "address,undefined", "libasan.so", "libubsan.so"
+    )
+
+
+def test_under_the_thread_sanitizer():
+    """The script ends with a race, as its own control."""
+    assert "data race" in sanitized("threads", "thread", "libtsan.so")

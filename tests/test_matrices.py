@@ -205,3 +205,26 @@ def test_running_out_of_memory_is_said_in_words(monkeypatch):
     for call in lambda: gpupsi.solve(chain), lambda: gpupsi.sample(chain, 1), lambda: gpupsi.Chain(HEALTH):
         with pytest.raises(gpupsi.GpupsiError, match="out of memory"):
             call()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        (FAULTS / "titled.csv").read_text(),
+        "Beds,2024,\n,,\n,free,taken\nfree,0.7,0.3\ntaken,0.2,0.8\n",
+        "Beds, 2024\n,free,taken\nfree,0.7,0.3\ntaken,0.2,0.8\nSource: table 3, 2024\n",
+        "Ward 3; 2024\nBeds; 12\n\n0,7;0,3\n0,2;0,8\n",
+        "0.7 0.3\n0.2 0.8\n\nCounted over 365 days\n",
+    ],
+    ids=range(5),
+)
+def test_captions_with_numbers_are_left_out_with_a_notice(tmp_path, text, caplog):
+    (tmp_path / "m.csv").write_text(text)
+    assert law(gpupsi.load(tmp_path / "m.csv")) == pytest.approx([0.4, 0.6])
+    assert "caption" in caplog.text
+
+
+def test_a_damaged_header_is_not_taken_for_a_caption(tmp_path):
+    (tmp_path / "m.csv").write_text("b,a\n\na,0.7,0.3,0\nb,0.2,0.4,0.4\nc,0,0.5,0.5\n")
+    with pytest.raises(gpupsi.ModelError, match="cells"):
+        gpupsi.load(tmp_path / "m.csv")

@@ -8,7 +8,7 @@ import pytest
 import gpupsi
 from experiments.imports import FILES
 from gpupsi._cli.main import main
-from tests.helpers import ALARM, covers, mutations
+from tests.helpers import ALARM, FAULTS, covers, mutations
 
 WALK = """ctmc
 const int N; const double up = 1/2; const bool fast = false;
@@ -93,6 +93,7 @@ def test_negative_ranges_synchronisation_and_rewards(load):
     ("text", "value"),
     [
         ("7 / 2", 3.5),
+        ("min(2.5) + max(x)", 5.5),
         ("2 - 3 - -4 * 2", 7),
         ("mod(-7, 3) + floor(2.5) + ceil(0.1) + round(2.5)", 8),
         ("pow(x, 2) + pow(2, x) + 2 ^ 0.5", 17 + math.sqrt(2)),
@@ -167,12 +168,60 @@ def test_convert_gives_the_same_numbers(load, tmp_path):
 
 
 def test_everything_that_is_refused_is_named_at_once(load):
-    text = "mdp module m x : int; y : [0..3]; endmodule init y > 0 endinit system m / {a} endsystem"
+    text = "mdp module m x : int; y : [0..3]; [] true -> (x'=x-1); endmodule"
+    text += " init y > 0 endinit system m / {a} endsystem"
     with pytest.raises(gpupsi.ModelError) as caught:
-        load(text, '"soon": P=? [ F<=5 y=1 ]\nS=? [ y=1 ] * 2')
-    assert all(
-        part in str(caught.value) for part in ("mdp", "'x'", "init", "system", "'soon'", "'property2'")
-    )
+        load(text)
+    assert all(part in str(caught.value) for part in ("mdp", "'x'", "init", "system"))
+
+
+@pytest.mark.parametrize(
+    ("model", "properties", "exact"),
+    [
+        ("renamed.sm", None, {"first_on": 0.5, "second_on": 0.8}),
+        ("buffer.sm", "named.csl", {"property2": 16 / 31, "property2_": 1 / 31}),
+        ("buffer.sm", "mixed.csl", {"idle": 16 / 31}),
+        ("buffer.sm", "init.csl", {"home": 16 / 31}),
+        ("unranged.sm", None, {"length": 1}),
+        ("two_ends.sm", None, {"dead": 0.25, "busy": 0.25}),
+    ],
+    ids=range(6),
+)
+def test_corners_of_the_language(model, properties, exact):
+    solution = gpupsi.solve(gpupsi.load(FAULTS / model, properties=properties and FAULTS / properties))
+    assert {name: solution[name] for name in exact} == pytest.approx(exact)
+
+
+def test_what_cannot_be_answered_is_left_out_with_a_note(load):
+    text = WALK + 'rewards "infinite" true : 1 / x; endrewards rewards "wide" true : pow(x, laps); endrewards'
+    properties = """const double T; "soon": P=? [ F<=T top ]
+    S=? [ top ] * 2
+    "open": S=? [ x < T ]
+    "typo": S=? [ y = 1 ]
+    "steps": R{"infinite"}=? [ S ]
+    "stuck": S=? [ "deadlock" ]
+    "high": S=? [ top ]"""
+    solution = gpupsi.solve(load(text, properties, N=2))
+    assert list(solution) == ["stuck", "high", "steps (rewards)", "reward2", "low"]
+    assert solution["stuck"] == 0 < solution["high"]
+    left_out = "soon", "property2", "open", "typo", "steps", "infinite", "wide"
+    assert [note.split("'")[1] for note in solution.notes] == list(left_out)
+
+
+def test_a_numbered_reward_gives_way_to_a_named_one(load):
+    text = "ctmc module m x : bool; endmodule rewards true : 1; endrewards"
+    text += ' rewards "reward1" true : 2; endrewards'
+    assert dict(gpupsi.solve(load(text, 'S=? [ "deadlock" ]'))) == {
+        "property1": 1,
+        "reward1_": 1,
+        "reward1": 2,
+    }
+
+
+def test_an_int_with_no_range_may_go_below_zero(load):
+    text = """ctmc module m n : int init 2; [] true -> 1 : (n'=n+1); [] n > -5 -> 2 : (n'=n-1); endmodule
+    rewards true : n; endrewards"""
+    assert gpupsi.solve(load(text))["reward1"] == pytest.approx(-4)
 
 
 BOMB = "".join(f"formula f{k + 1} = f{k} + f{k};" for k in range(60))
@@ -181,7 +230,11 @@ BOMB = "".join(f"formula f{k + 1} = f{k} + f{k};" for k in range(60))
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("const int N;", "const int N; const M;", "no value is given for M.*--set M="),
+        (
+            "const int N;",
+            "const int N;const M;const L;global g : [M..L];",
+            "no value is given for M, L.*--set M=",
+        ),
         ("(x'=x-1)", "(x'=y-1)", "line 9: nothing is named 'y'"),
         ("x > -2", "x > -3", "line 9 sets 'x' to -3, outside -2..2"),
         ("[step] true -> 1.5 : true", "[step] true -> (x'=0)", "not this module's"),

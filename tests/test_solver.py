@@ -111,3 +111,26 @@ def test_a_large_chain_that_no_order_keeps_sparse():
 def test_the_report_comes_beside_the_measures():
     both = gpupsi.solve(LOADED, report=True, measures={"twice": "2 * q"})
     assert both["twice"] == pytest.approx(2 * both["q.mean"])
+
+
+@pytest.mark.parametrize("start", [1, 20, 39])
+def test_several_closed_classes_give_the_long_run_of_the_start(start):
+    """The gambler's ruin."""
+    steps = [{"rate": rate, "when": "0 < q < 40", "add": {"q": k}} for rate, k in ((1, 1), (3, -1))]
+    solution = gpupsi.solve(gpupsi.Model({"q": {"capacity": 40, "start": start}}, events=steps), measures="q")
+    assert solution["q"] == pytest.approx(40 * (3**start - 1) / (3**40 - 1), rel=1e-9, abs=0)
+    assert "2 closed classes" in solution.notes[0]
+
+
+def test_a_model_that_names_no_start_starts_empty():
+    model = gpupsi.Model({"q": {"capacity": 9}}, events=[{"rate": 1, "add": {"q": k}} for k in (2, -2)])
+    assert gpupsi.solve(model, measures="q")["q"] == pytest.approx(4)
+
+
+def test_the_first_phase_of_a_busy_server_decides_too():
+    service = {"kind": "hyperexponential", "probabilities": [0.3, 0.7], "rates": [1, 9]}
+    model = gpupsi.Model(
+        {"q": {"capacity": 1, "service": service, "start": 1}, "late": {"capacity": 1}},
+        events=[{"rate": 1, "when": "q == 1", "set": {"late": 1}}],
+    )
+    assert gpupsi.solve(model, measures="late")["late"] == pytest.approx(0.3 / 2 + 0.7 / 10)

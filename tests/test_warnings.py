@@ -45,8 +45,8 @@ def test_every_call_says_it_once(fault, caplog):
     for call in CALLS:
         caplog.clear()
         try:
-            call(FAULTY[fault])
-            said = caplog.text
+            found = call(FAULTY[fault])
+            said = caplog.text + " ".join(getattr(found, "notes", ()))
         except gpupsi.GpupsiError as error:
             said = caplog.text + str(error)
         assert said.count(fault) == 1

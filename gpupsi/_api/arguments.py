@@ -71,11 +71,11 @@ def checked_network(model: Any, what: str) -> Model:
 
 
 @contextlib.contextmanager
-def warning_of(*models: Any) -> Iterator[None]:
+def warning_of(*models: Any, couples: bool = True) -> Iterator[None]:
     """Gives notice of the models' faults. A call that several closed classes defeat says so in its error."""
     faults = [faults_of(model._network) for model in map(checked_model, models) if isinstance(model, Model)]
     for warning in dict.fromkeys(warning for each in faults for warning in each.warnings):
         notice(warning)
     yield
-    for reason in dict.fromkeys(each.several_classes for each in faults if each.several_classes):
+    for reason in dict.fromkeys(each.several_classes for each in faults if each.several_classes and couples):
         notice(f"this model cannot couple: {reason}")

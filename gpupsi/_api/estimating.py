@@ -151,7 +151,8 @@ def solve(
     """Compute the steady state of a model of up to five million states.
 
     Elimination gives every probability, however small, to nine digits. Where the state space is too wide
-    for that, the solver iterates, and the result's ``error`` is a proved bound.
+    for that, the solver iterates, and the result's ``error`` is a proved bound. A network with several closed
+    classes gets the long run of its start, with a note.
 
     Parameters
     ----------
@@ -168,7 +169,7 @@ def solve(
     Raises
     ------
     ModelError
-        If the model has several closed classes.
+        If a measure is undefined in a state that occurs, or an unlimited queue is unstable.
     GpupsiError
         If it is too large, or an iterative answer fails its check.
 
@@ -184,7 +185,7 @@ def solve(
     """
     from gpupsi._methods.solver.run import solve_chain, solve_network
 
-    with warning_of(model), enough_memory("Use estimate."):
+    with warning_of(model, couples=False), enough_memory("Use estimate."):
         if isinstance(model, Chain):
             return solve_chain(model, settled(measures))
         return solve_network(model, settled(measures), report)

@@ -33,7 +33,7 @@ _FLAGS = (
     "-fno-exceptions",
     "-fno-rtti",
     "-fno-stack-protector",
-    "-w",
+    "-fvisibility=hidden",
 )
 _FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
 

@@ -46,8 +46,8 @@ class Cuda(Compiled):
     event_cost = 1 / 64  # envelopes that meet at all are far quicker there than splitting is on the host
     _has_run_together = False
 
-    def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int) -> None:
-        self._queue = queue = Queue(device)
+    def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int, queue_number: int) -> None:
+        self._queue = queue = Queue(device, queue_number)
         super().__init__(system, stop, tuning)
         with queue.current():
             attributes, (free, _) = queue.device.attributes, queue.device.mem_info

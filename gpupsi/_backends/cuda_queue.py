@@ -1,4 +1,4 @@
-"""One thread's queue of work on a card. The host runs ahead of it, and waits only for results."""
+"""A queue of work on a card. The host runs ahead of it, and waits only for results."""
 
 import contextlib
 import importlib
@@ -16,27 +16,31 @@ from gpupsi._types import Array
 
 _LAUNCH_SECONDS = 0.05  # a display watchdog ends launches after about 2 s
 _FIRST_WORK = 2**15  # instructions for each resident thread, before the speed is known
-_local = threading.local()
+# CuPy's pool keeps freed memory for the stream that it was used on, so streams are made once and kept.
+_streams: dict[tuple[Any, int, int], Any] = {}
+_making = threading.Lock()
 
 
 class Queue:
-    def __init__(self, device: int) -> None:
+    def __init__(self, device: int, number: int = 0) -> None:
+        """Queues of one card with different numbers do not wait for each other."""
         self.cupy: Any = importlib.import_module("cupy")
         self.device = self.cupy.cuda.Device(device)
+        self._key = self.cupy, device, number
         self.allowance = float(_FIRST_WORK)  # of work in one launch, and between two waits
         self._queued, self._began = 0.0, 0.0
 
     @contextlib.contextmanager
     def current(self) -> Iterator[Any]:
         """The current device belongs to the thread, so every call names its own. The one before is not
-        restored: on a new thread that is card 0, which would get a context. Each thread has its own stream,
-        so that threads on one card do not wait for each other."""
-        cuda, streams = self.cupy.cuda, vars(_local).setdefault("streams", {})
+        restored: on a new thread that is card 0, which would get a context."""
+        cuda = self.cupy.cuda
         try:
             self.device.use()
-            if (key := (self.cupy, self.device.id)) not in streams:
-                streams[key] = cuda.Stream(non_blocking=True)
-            with streams[key] as stream:
+            with _making:
+                if self._key not in _streams:
+                    _streams[self._key] = cuda.Stream(non_blocking=True)
+            with _streams[self._key] as stream:
                 yield stream
         except (
             cuda.runtime.CUDARuntimeError,
@@ -76,3 +80,13 @@ class Queue:
             could = self._queued * _LAUNCH_SECONDS / max(time.perf_counter() - self._began, 1e-6)
             self.allowance = min(could, 4 * self.allowance)
         self._queued = 0.0
+
+
+def array_for_the_user(device: int, shape: tuple[int, ...], dtype: Any) -> Buffer:
+    """It outlives the job, so it belongs to the default stream, on which the user will work. Its memory may
+    come from the pool with work still queued on it, and that must land before any other stream writes."""
+    cupy = importlib.import_module("cupy")
+    cupy.cuda.Device(device).use()
+    array = cupy.empty(shape, dtype)
+    cupy.cuda.get_current_stream().synchronize()
+    return array

@@ -30,6 +30,7 @@ class Processor(NamedTuple):
     device: int = 0
     compiler: Compiler | None = None
     host_threads: int = 1  # that split samples for a GPU
+    queue: int = 0  # which of a GPU's streams it works on
 
     def open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
         backend = self._open(system, stop, tuning)
@@ -41,7 +42,7 @@ class Processor(NamedTuple):
         if self.backend == "cuda":
             from gpupsi._backends.cuda import Cuda  # most commands need not wait for it
 
-            return Cuda(system, stop, tuning, self.device)
+            return Cuda(system, stop, tuning, self.device, self.queue)
         if self.compiler:
             with contextlib.suppress(CompileError):  # which has had its notice
                 return Cpu(system, stop, tuning, self.compiler)
@@ -86,10 +87,12 @@ def choose_processors(
         if usable and (unusable := [each for each in named or () if each not in usable]):
             raise BackendError(f"{survey(unusable).missing}. Choose from {usable}.")
         if usable:
-            cards = [
-                Processor("cuda", int(k), None, threads or cores()) for k in dict.fromkeys(named or usable)
+            first = turn // found.visible
+            return [
+                Processor("cuda", int(card), None, threads or cores(), first + queue)
+                for queue in range(1 if threads == 1 else _STREAMS)
+                for card in dict.fromkeys(named or usable)
             ]
-            return cards * (1 if threads == 1 else _STREAMS)
         if wants_gpu:
             raise BackendError(
                 f"the cuda backend cannot run: {found.missing}. The cpu backend gives the same samples."

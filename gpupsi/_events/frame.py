@@ -8,7 +8,7 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._errors import ModelError
 from gpupsi._events.extent import LOOK_EVENTS, Extent, is_classic
-from gpupsi._events.formulas import Search, chance
+from gpupsi._events.formulas import chance
 from gpupsi._events.system import Case, Component, Suspect, Update
 from gpupsi._model import algebra, conditions
 from gpupsi._model.algebra import apply, count, number
@@ -26,6 +26,7 @@ from gpupsi._model.conditions import (
 from gpupsi._model.conservation import conserved
 from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import UNLIMITED, Network, Rate
+from gpupsi._model.search import Search
 from gpupsi._types import Array
 
 _MOST_EACH = 8  # places with an event each; more share one, which costs a second uniform

@@ -33,7 +33,22 @@ class StateSpace(NamedTuple):
         return closed_classes(self.rates(system))
 
 
-def explore(system: System, most: int, bounds: Sequence[int] | None = None) -> StateSpace:
+def start_law(system: System) -> tuple[Array, Array]:
+    """The states at time 0, which differ in the first phases of busy servers, and their probabilities."""
+    states, chances = np.array(system.initial, np.int32)[:, None], np.ones(1)
+    for queue, component, phases in system.servers:
+        law = system.network.queues[queue].service
+        if law and system.initial[queue]:
+            firsts = {value: law.initial[phase] for value, phase in enumerate(phases) if law.initial[phase]}
+            states = np.repeat(states, len(firsts), axis=1)
+            states[component] = np.tile(list(firsts), len(chances))
+            chances = np.outer(chances, list(firsts.values())).ravel()
+    return states, chances
+
+
+def explore(
+    system: System, most: int, bounds: Sequence[int] | None = None, start: Array | None = None
+) -> StateSpace:
     """Breadth first, until there are over `most` states. No queue goes beyond its bound."""
     queues, most = len(system.network.queues), min(most, _MOST_CELLS // len(system.components))
     limits = np.array(system.extent.tops if bounds is None else bounds)
@@ -41,7 +56,7 @@ def explore(system: System, most: int, bounds: Sequence[int] | None = None) -> S
         limits[alarm.queue] = min(limits[alarm.queue], alarm.level)
     sizes = [int(limit) + 1 for limit in np.minimum(limits, system.tops[:queues])]
     sizes += [top + 1 for top, _ in system.components[queues:]]
-    start = np.array(system.initial, np.int32)[:, None]
+    start = np.array(system.initial, np.int32)[:, None] if start is None else start
     # A whole grid in one step is far quicker than a level at a time, where most of it will be reached.
     is_grid = not system.reactions and math.prod(sizes) <= (
         min(most, 2**14) if system.laws or len(sizes) > 3 else most
@@ -70,15 +85,22 @@ def explore(system: System, most: int, bounds: Sequence[int] | None = None) -> S
         found.append(frontier)
     whole = np.concatenate(found, axis=1), np.concatenate(moves, axis=1), np.concatenate(chances)
     space = StateSpace(*whole, np.unique(np.concatenate(edge)), not frontier.shape[1])
-    return _reached(space, system, int(np.ravel_multi_index(start[:, 0], sizes))) if is_grid else space
+    return _reached(space, system, np.ravel_multi_index(tuple(start), sizes)) if is_grid else space
 
 
-def _reached(space: StateSpace, system: System, start: int) -> StateSpace:
+def _reached(space: StateSpace, system: System, starts: Array) -> StateSpace:
+    return restricted(space, reached_from(space.rates(system), starts))
+
+
+def reached_from(rates: Any, starts: Array) -> Array:
+    """The states that some of these lead to, in order."""
     from scipy.sparse import csgraph
 
-    return restricted(
-        space, np.sort(csgraph.breadth_first_order(space.rates(system), start, return_predecessors=False))
-    )
+    is_reached = np.zeros(rates.shape[0], bool)
+    for start in starts:
+        if not is_reached[start]:
+            is_reached[csgraph.breadth_first_order(rates, start, return_predecessors=False)] = True
+    return np.flatnonzero(is_reached)
 
 
 def restricted(space: StateSpace, kept: Array) -> StateSpace:

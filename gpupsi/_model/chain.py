@@ -87,13 +87,21 @@ class Chain:
         return f"<gpupsi.Chain with {self.size:,} states and {self._matrix.nnz:,} entries>"
 
 
-def closed_classes(matrix: Any) -> tuple[int, list[Array]]:
-    """The number of closed communicating classes of a sparse matrix's graph, and the first six."""
+def class_numbers(matrix: Any) -> Array:
+    """For each state of a sparse matrix's graph, its closed communicating class; -1 if it is transient."""
     from scipy.sparse import csgraph
 
     count, labels = csgraph.connected_components(matrix, connection="strong")
     rows, columns = matrix.nonzero()
     closed = np.ones(count, bool)
     closed[labels[rows[labels[rows] != labels[columns]]]] = False
-    firsts = np.sort(np.unique(labels, return_index=True)[1][closed])
-    return len(firsts), [np.flatnonzero(labels == labels[first]) for first in firsts[:6]]
+    firsts, numbers = np.sort(np.unique(labels, return_index=True)[1][closed]), np.full(count, -1)
+    numbers[labels[firsts]] = range(len(firsts))
+    return numbers[labels]
+
+
+def closed_classes(matrix: Any) -> tuple[int, list[Array]]:
+    """How many there are, and the states of the first six."""
+    numbers = class_numbers(matrix)
+    count = int(numbers.max()) + 1
+    return count, [np.flatnonzero(numbers == k) for k in range(min(count, 6))]

@@ -21,6 +21,11 @@ class Derived:
 Measure: TypeAlias = Code | Derived
 
 
+def summed(measure: Measure) -> object:
+    """What a run adds up for it. A formula of means is only applied at the end."""
+    return measure.rows if isinstance(measure, Derived) else measure
+
+
 def whole_name(network: Network) -> str:
     name = "system"
     while any(queue.name == name for queue in network.queues):

@@ -11,12 +11,27 @@ from typing import Any
 from gpupsi import _version
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._model.chain import Chain
+from gpupsi._model.derived import summed
 from gpupsi._model.model import Model
 from gpupsi._runs.atomic import is_claimed, replacing, writing
 from gpupsi._runs.options import Options, seed_or_fresh
 from gpupsi._runs.provenance import check_format, provenance
 
 _SAVE_SECONDS = 2.0  # little to lose, and a save takes milliseconds
+
+
+def _no_meaning(_: Model) -> None:
+    return None
+
+
+def _is_same(earlier: Model, model: Model, meaning: Callable[[Model], object]) -> bool:
+    def content(each: Model) -> object:
+        return each._network, {name: summed(measure) for name, measure in each._measures.items()}
+
+    try:
+        return content(earlier) == content(model) and meaning(earlier) == meaning(model)
+    except ModelError:
+        return False
 
 
 class Checkpoint:
@@ -30,7 +45,7 @@ class Checkpoint:
         options: Options,
         model: Model | Chain,
         task: dict[str, Any],
-        meaning: Callable[[Model], object] = lambda _: None,
+        meaning: Callable[[Model], object] = _no_meaning,
     ) -> None:
         """`task` holds whatever else decides the result, and `meaning` gives what the task makes of a
         network, such as its measures' code in order. Without a seed, a stored one is taken."""
@@ -48,13 +63,15 @@ class Checkpoint:
                         f"{self.folder}: another run is using this checkpoint. Wait for it, or name another "
                         "folder."
                     )
-            is_new = False
+            is_new, first_model = False, {}
             if self._file.exists():
                 stored = self._read()
                 is_new = stored["format"] > 1
                 self.seed, self.state = stored["seed"] if options.seed is None else self.seed, stored["state"]
                 self._compare(stored, model, task, meaning)
-            self._header = {**provenance(model, self.seed, is_new), "task": task}
+                # A sweep's models are only compared at the points in hand, so the others go by the first.
+                first_model = {"model": stored["model"]} if "model" in stored else {}
+            self._header = {**provenance(model, self.seed, is_new), **first_model, "task": task}
             self.save()
             self._held = held.pop_all()
 
@@ -97,13 +114,10 @@ class Checkpoint:
         differences = [f"{key} ({old}, not {new})" for key, (old, new) in pairs.items() if old != new]
         if isinstance(model, Chain):
             same = stored.get("chain", {}).get("sha256") == model._digest()
-        elif (
-            same := "model" in stored and (earlier := Model(**stored["model"])) == model
-        ) and not differences:
-            try:
-                same = meaning(earlier) == meaning(model)
-            except ModelError:
-                same = False
+        else:
+            same = "model" in stored and _is_same(
+                Model(**stored["model"]), model, _no_meaning if differences else meaning
+            )
         if differences or not same:
             other = differences[0] if same else "model, or has its measures in another order"
             raise GpupsiError(

@@ -25,3 +25,6 @@ struct Coin {
         return (u32)(product >> 16);
     }
 };
+
+// For steps that never read it.
+#define NO_COIN (Coin{0, 0, 0, 0})

@@ -9,6 +9,11 @@ typedef long long i64;
 static_assert(sizeof(u16) == 2 && sizeof(u32) == 4 && sizeof(int) == 4, "the host's arrays have these widths");
 static_assert(sizeof(u64) == 8 && sizeof(double) == 8 && sizeof(void*) == 8, "a kernel's arguments are 64 bits each");
 
+// NVRTC has miscompiled a struct with a field left out, and has no warning for one. The host's compilers do.
+#ifndef __CUDACC_RTC__
+#pragma GCC diagnostic error "-Wmissing-field-initializers"
+#endif
+
 #define PRAGMA(text) _Pragma(#text)
 
 #ifdef __CUDACC__

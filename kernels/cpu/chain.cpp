@@ -110,7 +110,7 @@ struct Trajectories {
 // For up to SAMPLES items.
 INLINE void couple_some(int* result, i64* needed, const u32* slots, i64 count, const VectorPhilox& philox, u64 first, i64 horizon,
                         i64 states, const Table table, const u32* labels, u32* live, u64* marks, const volatile int* stop) {
-    Trajectories all = {live, (int)count};
+    Trajectories all = {live, (int)count, {}, {}, {}};
     for (int s = 0; s < count; ++s) {
         all.ends[s + 1] = all.ends[s] + states, needed[s] = horizon;
         for (i64 state = 0; state < states; ++state) live[s * states + state] = (u32)state;

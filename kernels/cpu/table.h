@@ -91,7 +91,7 @@ struct Loop {
                     if (row[lane] != NO_EVENT) dispatch(*record(lane), [&](auto pattern) { advance(pattern, lane); });
             }
             for (i64 lane = 0; REACTIONS && lane < live; ++lane)
-                if (row[lane] != NO_EVENT) react(Box{loop.cells + lane * SIZE}, row[lane], loop.records, Inputs<Coin>{loop.tables, loop.numbers});
+                if (row[lane] != NO_EVENT) react(Box{loop.cells + lane * SIZE}, row[lane], loop.records, Inputs<Coin>{loop.tables, loop.numbers, NO_COIN});
         }
     }
 };

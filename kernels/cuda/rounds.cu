@@ -30,7 +30,7 @@ KERNEL __launch_bounds__(BLOCK, 1)
         FOR_TEAM(k, size) {
             const i64 slot = base + k, time = turn * steps;
             const bool is_tilted = k >= starts[bins];
-            const Draw draw = is_tilted ? Draw{tilted_guide, tilted_cuts, tilted_cut_count, seed} : Draw{guide, cuts, cut_count, seed};
+            const Draw draw = is_tilted ? Draw{tilted_guide, tilted_cuts, tilted_cut_count, seed, 0} : Draw{guide, cuts, cut_count, seed, 0};
             advance_box(boxes + slot, width, nullptr, model, unused, draw, keys, first + slot, time, time + steps, alarm);
             if (is_tilted) weights[slot] = tilt.applied(weights[slot], time, time + steps, first + slot, seed);
             evaluate_tile(boxes, width, COMPONENTS, INTERVALS, {code, length, 2}, values, &slot, 1, true, false, nullptr);

@@ -83,7 +83,7 @@ INLINE void run_blocks(Home& home, const Draw& draw, const Keys& keys, u64 index
 #if IN_REGISTERS
             home.step_at(found[k]);
 #else
-            home.step(opaque(found[k] >> 16), Coin{});
+            home.step(opaque(found[k] >> 16), NO_COIN);
 #endif
         }
     } while ((tick = opaque(tick + 1)) != last);

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._backends.cuda_queue import array_for_the_user
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
 from gpupsi._driver.extents import assumptions, rests_on
@@ -112,9 +113,7 @@ class SampleRun:
         processor = choose_gpu(options.backend, options.device)
         try:
             shape = size, len(job.form.network.queues)
-            counts = interruptibly(
-                lambda stop: processor.open(job.system, stop, options.tuning).empty(shape, np.int32)
-            )
+            counts = interruptibly(lambda _: array_for_the_user(processor.device, shape, np.int32))
         except MemoryError as error:
             raise GpupsiError(
                 f"{size:,} samples do not fit on the GPU ({error}). Draw them in parts, with start."

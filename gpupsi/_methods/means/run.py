@@ -22,6 +22,7 @@ from gpupsi._methods.means.samples import Averaging, MeasureJob, RewardJob
 from gpupsi._methods.means.tally import Tally
 from gpupsi._methods.pairs.pilot import pairs_form
 from gpupsi._model.chain import Chain
+from gpupsi._model.derived import summed
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vectors
@@ -111,7 +112,7 @@ def task_of(command: str, model: Model | Chain, request: Request, options: Optio
 
 def run(model: Model | Chain, request: Request, options: Options) -> Estimates:
     def meaning(network: Model) -> object:
-        return request.report or list(chosen_measures(network, request.measures).values())
+        return request.report or list(map(summed, chosen_measures(network, request.measures).values()))
 
     with contextlib.closing(
         Checkpoint(options, model, task_of("estimate", model, request, options), meaning)

@@ -14,6 +14,7 @@ from gpupsi._events.extent import is_classic
 from gpupsi._events.lowering import lower
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.run import run_estimate, task_of
+from gpupsi._model.derived import summed
 from gpupsi._model.expression import Scope, tidy
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
@@ -45,8 +46,11 @@ def run(model: Model, parameters: Any, models: list[Model], request: Request, op
     keys = [", ".join(f"{name} = {value!r}" for name, value in point.items()) for point in points]
 
     def meaning(network: Model) -> object:
-        """Models that agree at their own parameters may differ at others, so the text has to match."""
-        return network.to_dict(), list(chosen_measures(network, request.measures))
+        """Models that agree at their own parameters may differ at others."""
+        return [
+            (each._network, list(map(summed, chosen_measures(each, request.measures).values())))
+            for each in map(network.with_parameters, points)
+        ]
 
     with contextlib.closing(
         Checkpoint(options, model, task_of("sweep", model, request, options), meaning)

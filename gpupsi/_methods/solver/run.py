@@ -7,13 +7,15 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._backends.base import Stop
 from gpupsi._checks import check_memory
-from gpupsi._driver.diagnosis import describe_classes
-from gpupsi._errors import GpupsiError, ModelError
+from gpupsi._driver import diagnosis
+from gpupsi._errors import GpupsiError
 from gpupsi._events.extent import goes_by_start
+from gpupsi._events.reachable import start_law
 from gpupsi._methods.means.quantities import Asked
 from gpupsi._methods.solver import dissection, elimination, iteration, spaces
+from gpupsi._methods.solver.absorption import Absorption, absorb
 from gpupsi._model import intervals
-from gpupsi._model.chain import Chain, closed_classes
+from gpupsi._model.chain import Chain, class_numbers
 from gpupsi._model.derived import Measure
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
@@ -59,15 +61,21 @@ def _solution(
 ) -> tuple[Solution, float]:
     """And the probability of the states at the cut."""
     system, states, queues = space.system, space.states, len(model.queues)
-    count, classes = closed_classes(space.rates)
-    if reason := describe_classes(system, states, count, classes):
-        raise ModelError(f"this model cannot be solved: {reason}")
-    closed, chances = classes[0], np.zeros(states.shape[1])
-    inside = states[:, closed]
+    classes = class_numbers(space.rates)
+    shares, visits, error = _endings(space, classes)
+    closed = np.flatnonzero((classes >= 0) & (shares[classes] > 0))
+    inside, chances = states[:, closed], np.zeros(states.shape[1])
     rewards = {name: intervals.values(code, inside) for name, code in Asked(codes).of_state.items()}
     for name in (name for name, row in rewards.items() if np.isnan(row).any()):
         raise intervals.undefined(name)
-    chances[closed], error = _steady_state(space.rates[closed][:, closed], rewards)
+    chances[closed] = shares[classes[closed]]
+    by_class = np.argsort(classes[closed], kind="stable")
+    for own in np.split(by_class, np.flatnonzero(np.diff(classes[closed][by_class])) + 1):
+        if len(own) > 1:
+            rates = space.rates[closed[own]][:, closed[own]]
+            within, bound = _steady_state(rates, {name: row[own] for name, row in rewards.items()})
+            error += bound * chances[closed[own[0]]]
+            chances[closed[own]] *= within
     values: dict[str, float] = {}
     for asked in [Asked({})] * (report or not codes) + [Asked(codes)] * bool(codes):
         names = (quantity.name for quantity in asked.quantities(system, 1))
@@ -80,13 +88,32 @@ def _solution(
         np.ascontiguousarray(states[:queues, order[firsts]].T),
         np.add.reduceat(chances[order], firsts),
     )
-    edge = float(chances[space.edge].sum())
-    notes = (
-        (f"Unlimited queues are cut off, at states whose probability is {edge:.1e} in all.",)
-        if len(space.edge)
-        else ()
-    )
+    edge, notes = float((chances + visits)[space.edge].sum()), []
+    if len(shares) > 1:
+        notes.append(
+            f"The model has {len(shares):,} closed classes of states, so no single steady state. This is the "
+            "long run of its start, averaged over the classes that it may end in."
+        )
+    if hint := diagnosis.closed_population(model._network):
+        notes.append(f"It starts empty, and {hint}")
+    if len(space.edge):
+        notes.append(f"Unlimited queues are cut off, at states whose probability is {edge:.1e} in all.")
     return Solution(values, model.queues, counts, probabilities, model, error, (*model._notes, *notes)), edge
+
+
+def _endings(space: spaces.Space, classes: Array) -> Absorption:
+    if not classes.max():
+        return Absorption(np.ones(1), np.zeros(len(classes)), 0.0)
+    start = np.zeros(len(classes))
+    states, chances = start_law(space.system)
+    for state, chance in zip(states.T, chances, strict=True):
+        start[(space.states == state[:, None]).all(axis=0)] = chance
+    found = absorb(space.rates, classes, start, lambda rates: _steady_state(rates, {}))
+    if found.error > _LARGEST_ERROR:
+        raise GpupsiError(
+            "this model has several closed classes, and too many states before them to find which it ends in."
+        )
+    return found
 
 
 def solve_chain(chain: Chain, measures: Any) -> Solution:

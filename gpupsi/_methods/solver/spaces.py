@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupsi import _limits
-from gpupsi._driver import diagnosis
 from gpupsi._driver.extents import extent_of
 from gpupsi._driver.widening import Form
-from gpupsi._errors import GpupsiError, ModelError
+from gpupsi._errors import GpupsiError
 from gpupsi._events.generator import all_states, rates_between
 from gpupsi._events.lowering import lower
-from gpupsi._events.reachable import explore
+from gpupsi._events.reachable import explore, start_law
 from gpupsi._events.system import System
 from gpupsi._model import structure
 from gpupsi._model.conservation import conserved, parts_of
@@ -42,8 +41,6 @@ def whole_box(network: Network, most: int) -> Space:
 
 def from_start(network: Network, most: int) -> Iterator[Space]:
     """With the unlimited queues cut off ever further out, while the states are few enough."""
-    if reason := diagnosis.closed_population(network):
-        raise ModelError(f"this model cannot be solved: {reason}")
     extent = extent_of(network)
     # A proved cut is for 2^-64, and a measured one has its margin on top.
     cuts = {q: extent.cuts[q] * (0.35 if q in extent.measured else 0.7) for q in extent.unlimited}
@@ -59,7 +56,10 @@ def from_start(network: Network, most: int) -> Iterator[Space]:
         )
         system = Form(network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True).system
         most = min(most, _MOST_LINED) if system.lines else most
-        if _fewest_states(network, bounds) > most or not (space := explore(system, most, bounds)).is_whole:
+        if (
+            _fewest_states(network, bounds) > most
+            or not (space := explore(system, most, bounds, start_law(system)[0])).is_whole
+        ):
             if growth:
                 return
             raise GpupsiError(_TOO_MANY.format(most))

@@ -4,12 +4,13 @@ from typing import Any
 
 from gpupsi._errors import ModelError
 from gpupsi._model.formats.jmt import document, jmva, jsim
+from gpupsi._model.trees import spelt_out
 
 
-def sections(text: str, fit: bool) -> dict[str, Any]:
+def sections(text: str, fit: bool) -> Any:
     root = document.parse(text)
     if (sim := root if root.tag == "sim" else root.find("sim")) is not None:
-        return jsim.sections(root, sim, fit)
+        return spelt_out(jsim.sections(root, sim, fit))
     if root.find("parameters/stations") is not None:
-        return jmva.sections(root)
+        return spelt_out(jmva.sections(root))
     raise ModelError("this XML holds neither a JSIM model nor a JMVA one. Is it the right file?")

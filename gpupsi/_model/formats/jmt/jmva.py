@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError
-from gpupsi._model.algebra import quoted
+from gpupsi._model import trees
 from gpupsi._model.expression import tidy
 from gpupsi._model.formats.jmt import what_if
 from gpupsi._model.formats.jmt.document import attribute, number, whole
@@ -70,7 +70,7 @@ def sections(root: Element) -> dict[str, Any]:
             speed = varied.speed("arrival", "", name, 1 / rate) if rate else None
             entering = {to: rate * each / max(total, 1) for to, each in own.items()}
             arrivals += [
-                {"class": name, "rate": f"{r} * {speed}" if speed else r, "to": to}
+                {"class": name, "rate": speed.times(r) if speed else r, "to": to}
                 for to, r in entering.items()
             ]
         unit = own.get(references.get(name, ""), 1) if name in closed else 1
@@ -108,8 +108,9 @@ def _queue(
             )
         if own in visits and count and times[0]:
             visits[own][name], speed = count, varied.speed("service", name, own, times[0] * count)
-            table = by_count(quoted(name), [(n, repr(1 / time)) for n, time in enumerate(times, 1)])
-            rates[own] = f"{table} * {speed}" if speed else table if len(set(times)) > 1 else 1 / times[0]
+            table = by_count(trees.name(name), [(n, trees.tree(1 / time)) for n, time in enumerate(times, 1)])
+            rate = table if len(set(times)) > 1 else 1 / times[0]
+            rates[own] = speed.times(rate) if speed else rate
     if station.tag == "delaystation":
         return {"servers": "inf", "rate": rates or 0}
     servers = 1 if station.tag == "ldstation" else whole(station.get("servers", "1"), place)

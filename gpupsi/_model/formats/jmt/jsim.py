@@ -7,8 +7,8 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from gpupsi._errors import ModelError
-from gpupsi._model.algebra import quoted
-from gpupsi._model.expression import tidy
+from gpupsi._model import trees
+from gpupsi._model.expression import Op, tidy
 from gpupsi._model.formats.jmt import stations, what_if
 from gpupsi._model.formats.jmt.document import attribute, kind, values, whole
 from gpupsi._model.formats.jmt.indices import Indices
@@ -16,6 +16,7 @@ from gpupsi._model.formats.jmt.laws import Law, exponential, read_law
 from gpupsi._model.formats.jmt.nodes import Node, named, read_classes, read_nodes
 from gpupsi._model.formats.jmt.routing import Journey, Routing, Stop, summing_to_one
 from gpupsi._model.formats.refusals import Refusals, Unsupported
+from gpupsi._model.trees import Tree
 
 _MOST_ORDERED = 5  # queues whose ties are broken at random by listing every order of them
 _FEW_ORDERED = 3  # for Poisson arrivals, which can do without
@@ -38,7 +39,7 @@ class _Translation:
             self.notes.append(f"The file's what-if analysis ({error}) is left out.")
         closed = {name: each.population for name, each in self.classes.items() if each.is_closed}
         self.what_if = what_if.WhatIf(asked, closed, list(self.nodes))
-        self.rates: dict[Stop, str] = {}  # the mean ones
+        self.rates: dict[Stop, Tree] = {}  # the mean ones
         self.sources = {stop: self.law(stop, "arrival") for stop in self.generated()}
         self.starts = self.preloaded()
         self.journeys, self.options = dict[Stop, Journey](), dict[Stop, list[Stop]]()
@@ -67,18 +68,18 @@ class _Translation:
         try:
             if strategy is None or kind(strategy).startswith("Disabled"):
                 raise Unsupported("a class that comes here and is not served")
-            law = read_law(strategy, place, self.fit, quoted(stop.node) if varied == "service" else None)
+            law = read_law(strategy, place, self.fit, trees.name(stop.node) if varied == "service" else None)
         except Unsupported as error:
             self.refusals.add(place, error)
             return exponential(1.0)
         self.notes += [f"{place}: {law.note}"] * bool(law.note)
-        if isinstance(law.keys.get("rate"), str):
+        if isinstance(law.keys.get("rate"), Tree):
             return law
         speed = self.what_if.speed(varied, stop.node, stop.kind, mean := law.mean(place))
-        self.rates[stop] = f"({1 / mean!r} * {speed})" if speed else repr(1 / mean)
-        return law.faster(speed) if speed else law
+        self.rates[stop] = speed.times(1 / mean) if speed else trees.tree(1 / mean)
+        return law._replace(speed=speed.numerator / speed.denominator) if speed else law
 
-    def preloaded(self) -> dict[Stop, int | str]:
+    def preloaded(self) -> dict[Stop, int | Tree]:
         """Those who start where no time passes are put at the next station."""
         loads: dict[str, dict[str, Any]] = {name: {} for name in self.classes}
         for station in self.sim.iterfind("preload/stationPopulations"):
@@ -95,12 +96,7 @@ class _Translation:
             for node, count in own.items():
                 for end in list(self.routing.journey({Stop(node, name): 1.0}).ends)[:1]:
                     for stop in self.routing.options(end)[:1] if end.choose else [end]:
-                        is_sum = isinstance(count, int) and isinstance(starts.get(stop, 0), int)
-                        starts[stop] = (
-                            starts.get(stop, 0) + count
-                            if is_sum
-                            else f"{starts.get(stop, 0)} + {count}".removeprefix("0 + ")
-                        )
+                        starts[stop] = starts[stop] + count if stop in starts else count
         return starts
 
     def follow(self, todo: list[Stop]) -> None:
@@ -141,15 +137,18 @@ class _Translation:
                 {"abandon": patience} if patience else {}
             )
             passing = (
-                stop for each in self.journeys.values() for stop in each.passed if stop.node == node.name
+                stop
+                for each in self.journeys.values()
+                for stop in self.routing.passed(each)
+                if stop.node == node.name
             )
             if any(passing) and (capacity is not None or (servers != "inf" and order != "ps")):
                 raise Unsupported("a class that needs no service, and waits among others that do")
         except Unsupported as error:
             self.refusals.add(repr(node.name), error)
         tables = {
-            "rate": {name: law.keys["rate"] for name, law in laws.items() if law.is_exponential},
-            "service": {name: law.keys for name, law in laws.items() if not law.is_exponential},
+            "rate": {name: law.at_speed()["rate"] for name, law in laws.items() if law.is_exponential},
+            "service": {name: law.at_speed() for name, law in laws.items() if not law.is_exponential},
             "start": {stop.kind: count for stop, count in self.starts.items() if stop.node == node.name},
         }
         return keys | {
@@ -193,13 +192,11 @@ class _Translation:
             is_poisson = source in self.sources and self.sources[source].is_exponential
             is_even = len({queues[name].get("capacity") for name in names}) < 2 and not shared & set(names)
             if is_poisson and (len(names) > _FEW_ORDERED or not is_even):
-                least = f"min({', '.join(map(quoted, names))})"
-                ties = " + ".join(f"({quoted(name)} == {least})" for name in names)
+                least = trees.joined(Op.MIN, map(trees.name, names))
+                is_least = {name: trees.call(Op.EQ, trees.name(name), least) for name in names}
+                ties = trees.call(Op.MAX, trees.total(is_least.values()), 1)
                 for name in names:
-                    yield (
-                        share,
-                        {"to": name, "when": f"{quoted(name)} == {least}", "ties": f"max({ties}, 1)", **keys},
-                    )
+                    yield share, {"to": name, "when": is_least[name], "ties": ties, **keys}
             elif len(names) > _MOST_ORDERED or not is_even or "when_full" in keys:
                 self.refusals.add(
                     repr(end.node),
@@ -216,17 +213,17 @@ class _Translation:
         law = self.sources[source]
         if law.is_exponential:
             for share, keys in ((share, keys) for share, keys in ways if keys):
-                rate, ties = law.keys["rate"], keys.pop("ties", None)
-                rate = rate * share if isinstance(rate, float) else f"{share} * {rate}".removeprefix("1.0 * ")
-                yield {"rate": f"{rate} / {ties}" if ties else rate, **keys}
+                rate, ties = law.keys["rate"] * share, keys.pop("ties", None)
+                rate = rate * law.speed if law.speed else rate
+                yield {"rate": rate / ties if ties else rate, **keys}
         elif len(ways) == 1 and ways[0][1]:
-            yield {"interarrival": law.keys, **ways[0][1]}
+            yield {"interarrival": law.at_speed(), **ways[0][1]}
         else:
             name, kept = f"{source.node} {source.kind}", [(share, keys) for share, keys in ways if keys]
             for number, (share, keys) in enumerate(kept):
                 yield {
                     "source": name,
-                    **({} if number else {"interarrival": law.keys}),
+                    **({} if number else {"interarrival": law.at_speed()}),
                     "probability": share,
                     **keys,
                 }
@@ -246,7 +243,8 @@ class _Translation:
             attribute(each, "name"): stations.members(each, self.nodes)
             for each in self.sim.findall("blockingRegion")
         }
-        for source, (ends, passed) in self.journeys.items():
+        for source, (ends, _) in self.journeys.items():
+            passed = self.routing.passed(self.journeys[source])
             sinks = {end: share for end, share in ends.items() if self.routing.is_sink(end.node)}
             if source in self.sources:
                 found.sources[source], passed = self.rates[source], passed | {source: 1.0}
@@ -290,6 +288,32 @@ class _Translation:
         ] * bool(left_out)
         return measures
 
+    def differences(
+        self, queues: dict[str, Any], routes: list[dict[str, Any]], shared: set[str]
+    ) -> Iterator[str]:
+        """Where an index that the file asks for is not quite what JMT's simulator measures."""
+        timed = [
+            each
+            for each in self.sim.findall("measure")
+            if each.get("type") in ("Residence Time", "System Response Time", "System Power", "Power")
+        ]
+        switches = any("becomes" in route for route in routes)
+        has_closed = any(each.is_closed for each in self.classes.values())
+        if switches and has_closed and any(each.get("referenceUserClass") for each in timed):
+            yield (
+                "A closed class's residence and system times are per visit to its reference station. JMT's "
+                "simulator also counts a switch of class as a visit."
+            )
+        limited = shared | {name for name, keys in queues.items() if "capacity" in keys}
+        for route in routes:
+            targets = {route["to"]} if isinstance(route["to"], str) else set(route["to"])
+            if timed and "when_full" not in route and (targets - {route["from"]}) & limited:
+                yield (
+                    "Residence and system times are the time spent by all, for each customer who completes. "
+                    "JMT's simulator leaves out the time of those who are dropped on the way."
+                )
+                return
+
     def sections(self) -> dict[str, Any]:
         queues = {name: self.queue(self.nodes[name]) for name in self.visitors}
         elements = self.sim.findall("blockingRegion")
@@ -307,16 +331,7 @@ class _Translation:
             route for stop in ways if stop not in self.sources for route in self.routes(stop, ways[stop])
         ]
         measures = self.measures(self.indices(queues))
-        by_class = (
-            each.get("type", "") for each in self.sim.findall("measure") if each.get("referenceUserClass")
-        )
-        if any("becomes" in route for route in routes) and {"Residence Time", "System Response Time"} & {
-            *by_class
-        }:
-            self.notes += [
-                "A closed class's residence and system times are per visit to its reference station. JMT's "
-                "simulator also counts a switch of class as a visit."
-            ] * any(each.is_closed for each in self.classes.values())
+        self.notes += self.differences(queues, routes, shared)
         return {
             "classes": {
                 name: {"priority": each.priority} if each.priority else {}

@@ -6,13 +6,14 @@ from xml.etree.ElementTree import Element
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError
-from gpupsi._model.algebra import spelt
-from gpupsi._model.expression import Scope, parse
+from gpupsi._model import trees
+from gpupsi._model.expression import Op, Scope, parse
 from gpupsi._model.fields import Field
 from gpupsi._model.formats.jmt.document import kind, number, parts, values, whole
 from gpupsi._model.formats.refusals import Unsupported
 from gpupsi._model.network import PhaseType
 from gpupsi._model.service import mean_rate, mean_time, read_interarrival, read_service
+from gpupsi._model.trees import Tree
 
 _RATES = ("rate", "rates", "generator", "d0", "d1")
 
@@ -20,6 +21,7 @@ _RATES = ("rate", "rates", "generator", "d0", "d1")
 class Law(NamedTuple):
     keys: dict[str, Any]  # as in a model file
     note: str = ""
+    speed: Tree | None = None  # a factor on its rates, which a what-if analysis varies
 
     @property
     def is_exponential(self) -> bool:
@@ -32,24 +34,24 @@ class Law(NamedTuple):
             return mean_time(law)
         return 1 / ((law if isinstance(law, float) else mean_rate(law)) or 1 / _limits.MAGNITUDE)
 
-    def faster(self, speed: str) -> "Law":
-        def scaled(value: Any, sign: str) -> Any:
-            return (
-                [scaled(each, sign) for each in value]
-                if isinstance(value, list)
-                else value and f"{value} {sign} ({speed})"
-            )
+    def at_speed(self) -> dict[str, Any]:
+        """Its keys, with the speed in them."""
 
-        signs = dict.fromkeys(_RATES, "*") | {"mean": "/"}
-        return self._replace(keys={k: scaled(v, signs[k]) if k in signs else v for k, v in self.keys.items()})
+        def scaled(value: Any, op: Op) -> Any:
+            if isinstance(value, list):
+                return [scaled(each, op) for each in value]
+            return trees.call(op, value, self.speed) if value and self.speed else value
+
+        ops = dict.fromkeys(_RATES, Op.MUL) | {"mean": Op.DIV}
+        return {key: scaled(value, ops[key]) if key in ops else value for key, value in self.keys.items()}
 
 
-def exponential(rate: float | str, note: str = "") -> Law:
+def exponential(rate: float | Tree, note: str = "") -> Law:
     return Law({"kind": "exponential", "rate": rate}, note)
 
 
-def read_law(strategy: Element, place: str, fit: bool, count: str | None) -> Law:
-    """`count` spells the station's customers. It is None for arrivals."""
+def read_law(strategy: Element, place: str, fit: bool, count: Tree | None) -> Law:
+    """`count` is the station's customers. It is None for arrivals."""
     if kind(strategy) == "LoadDependentStrategy" and count:
         return _load_dependent(strategy, place, count)
     if kind(strategy) != "ServiceTimeStrategy" or len(own := parts(strategy)) != 2:
@@ -121,28 +123,30 @@ def _fitted(name: str, mean: float, scv: float, fit: bool) -> Law:
     return Law({"kind": "fit", "mean": mean, "scv": reached}, note)
 
 
-def _load_dependent(strategy: Element, place: str, count: str) -> Law:
+def _load_dependent(strategy: Element, place: str, count: Tree) -> Law:
     rates = {}
     for step in (each for listed in parts(strategy) for each in parts(listed)):
         if len(own := parts(step)) not in (3, 4) or kind(own[1]) != "Exponential":
             raise Unsupported("load-dependent service that is not exponential")
         function = "".join(values(own[3])) if len(own) == 4 else ""
-        rate = repr(number("".join(values(own[2])), place))
+        rate = trees.tree(number("".join(values(own[2])), place))
         if function not in ("", "null"):
             try:
-                rate = f"1 / ({spelt(parse(function, Scope({}, ['n']), place), [f'max({count}, 1)'])})"
+                mean = parse(function, Scope({}, ["n"]), place)
+                rate = 1 / trees.of_code(mean, [trees.call(Op.MAX, count, 1)])
             except ModelError:
                 raise Unsupported(f"the load-dependent mean {function[:40]!r}") from None
         rates[whole("".join(values(own[0])), place)] = rate
     if not rates:
         raise Unsupported("load-dependent service with no range")
     note = "The rate follows the count at all times, as in JMVA. JSIM fixes it when a service starts."
-    return exponential(by_count(count, sorted(rates.items())), note)
+    return exponential(by_count(count, [(first, rates[first]) for first in sorted(rates)]), note)
 
 
-def by_count(count: str, steps: list[tuple[int, str]]) -> str:
+def by_count(count: Tree, steps: list[tuple[int, Tree]]) -> Tree:
     """Each value holds from its count on. Halving keeps a long table shallow."""
     if len({value for _, value in steps}) == 1:
         return steps[0][1]
     half = len(steps) // 2
-    return f"if({count} < {steps[half][0]}, {by_count(count, steps[:half])}, {by_count(count, steps[half:])})"
+    below, above = by_count(count, steps[:half]), by_count(count, steps[half:])
+    return trees.call(Op.IF, trees.call(Op.LT, count, steps[half][0]), below, above)

@@ -110,6 +110,17 @@ class Routing:
             dict(zip(passed, visits, strict=True)),
         )
 
+    def passed(self, journey: Journey) -> dict[Stop, float]:
+        """The mean visits to nodes that take no time, those that follow a round robin included."""
+        passed = dict(journey.passed)
+        for end, share in journey.ends.items():
+            if end.choose == "cycle":
+                outputs = self.outputs(end)
+                turns = self.journey({Stop(name, end.kind): 1 / len(outputs) for name in outputs})
+                for stop, visits in turns.passed.items():
+                    passed[stop] = passed.get(stop, 0.0) + share * visits
+        return passed
+
     def options(self, choice: Stop) -> list[Stop]:
         """The stations that a choice is between. The turns of a round robin may lead through other nodes."""
         ways = [self.journey({Stop(name, choice.kind): 1.0}) for name in self.outputs(choice)]

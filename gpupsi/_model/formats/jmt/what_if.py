@@ -6,9 +6,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from gpupsi._model.expression import tidy
+from gpupsi._model import trees
+from gpupsi._model.expression import Op, tidy
 from gpupsi._model.formats.jmt.document import kind, number, whole
 from gpupsi._model.formats.refusals import Unsupported
+from gpupsi._model.trees import Tree
 
 _MOST_STEPS = 1000
 _JSIM = {
@@ -23,6 +25,20 @@ _JMVA = {
     "Customer Numbers": "customers",
     "Population Mix": "mix",
 }
+
+
+class Speed(NamedTuple):
+    """The factor on a law's rates, as a fraction."""
+
+    numerator: Tree
+    denominator: Tree
+
+    def times(self, rate: Tree | float) -> Tree:
+        return rate * self.numerator / self.denominator
+
+
+def _nearest(value: Tree) -> Tree:
+    return trees.call(Op.FLOOR, value + 0.5)
 
 
 class WhatIf:
@@ -51,8 +67,8 @@ class WhatIf:
             self.name += "_"
         self.is_used = False
 
-    def speed(self, varied: str, station: str, name: str, mean: float) -> str | None:
-        """The factor on the rates of a law with this mean."""
+    def speed(self, varied: str, station: str, name: str, mean: float) -> Speed | None:
+        """Of a law with this mean. None if the analysis leaves it alone."""
         asked = self.asked
         if (
             asked.varied != varied
@@ -61,21 +77,20 @@ class WhatIf:
         ):
             return None
         self.is_used, self.base = True, (1 / mean if varied == "arrival" else mean) if asked.kind else 1.0
-        return f"{self.name} / {self.base!r}" if varied == "arrival" else f"{self.base!r} / {self.name}"
+        parameter, base = trees.name(self.name), trees.tree(self.base)
+        return Speed(parameter, base) if varied == "arrival" else Speed(base, parameter)
 
-    def population(self, name: str) -> str | None:
+    def population(self, name: str) -> Tree | None:
         (varied, own, *_), total = self.asked, sum(self.populations.values())
+        parameter = trees.name(self.name)
         if varied == "mix" and total and own in self.populations and len(self.populations) == 2:
-            self.is_used, self.base, first = (
-                True,
-                self.populations[own] / total,
-                f"floor({self.name} * {total} + 0.5)",
-            )
-            return first if name == own else f"{total} - {first}"
+            self.is_used, self.base = True, self.populations[own] / total
+            first = _nearest(parameter * total)
+            return first if name == own else total - first
         if varied != "customers" or own not in ("", name) or not total:
             return None
         self.is_used, self.base = True, self.populations[name] if own else total
-        return self.name if own else f"floor({self.name} * {self.populations[name]} / {total} + 0.5)"
+        return parameter if own else _nearest(parameter * self.populations[name] / total)
 
     def _values(self, base: float) -> list[float]:
         varied, own, _, first, last, steps, listed = self.asked

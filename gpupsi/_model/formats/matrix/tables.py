@@ -1,6 +1,7 @@
 """A matrix as a table of text: CSV, TSV or plain, with or without labels."""
 
 import csv
+import itertools
 import re
 
 import numpy as np
@@ -15,6 +16,7 @@ _NUMERIC = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?(\s*%|\s*/\s*[\d.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 # Comments and rules.
 _SKIPPED = re.compile(r"""\s*([#%](?![,;\t]\S|[A-Z/0]+[!?]|N/A)|"?sep=|[-=+|: ]*$)""", re.IGNORECASE)
+_MOST_CAPTIONS = 3  # lines above the table, and below it
 _BLANKS = ("", "-", "–")
 
 
@@ -26,8 +28,55 @@ def read_table(text: str) -> Matrix:
         lines = [(at, bare) for at, line in lines if (bare := line.strip("[], \t"))]
     if not lines:
         raise ModelError("the file has no rows. Is it the right one?")
+    try:
+        return _read(lines)
+    except ModelError:
+        if (found := _between_captions(lines)) is None:
+            raise
+        return found
+
+
+def _between_captions(lines: list[tuple[int, str]]) -> Matrix | None:
+    """A title or a footnote that has separators and numbers looks like a row. It is taken for what it is if
+    it has words, none of them a state's label, and a blank line or its number of cells sets it apart."""
+    for above, below in sorted(itertools.product(range(_MOST_CAPTIONS + 1), repeat=2), key=sum)[1:]:
+        end = len(lines) - below
+        if end - above < 2:
+            continue
+        captions, separator = lines[:above] + lines[end:], _separator(lines[above:end])
+        outer = [*lines[: above + 1], *lines[end - 1 :]]
+        cells = {at: [cell for cell in _cells(line, separator) if cell] for at, line in outer}
+        width = len(cells[lines[end - 1][0]])
+        borders = [
+            (lines[k][0], lines[inner][0])
+            for k, inner in ((above - 1, above), (end, end - 1))
+            if 0 <= k < len(lines)
+        ]
+        if any(abs(at - inner) == 1 and len(cells[at]) >= width for at, inner in borders) or any(
+            all(cell in _BLANKS or _NUMERIC.fullmatch(cell) for cell in cells[at]) for at, _ in captions
+        ):
+            continue
+        try:
+            found = _read(lines[above:end])
+        except ModelError:
+            continue
+        labels = {label.casefold() for label in found.labels or () if not _NUMERIC.fullmatch(label)}
+        if not any(cell.casefold() in labels for at, _ in captions for cell in cells[at]):
+            for at, line in captions:
+                notice(
+                    f"line {at}, {line.strip()[:40]!r}, is taken for a caption, and left out of the matrix."
+                )
+            return found
+    return None
+
+
+def _separator(lines: list[tuple[int, str]]) -> str:
     sample = [line for _, line in lines[-3:]]
-    separator = max(_SEPARATORS, key=lambda mark: _likeness(sample, mark))
+    return max(_SEPARATORS, key=lambda mark: _likeness(sample, mark))
+
+
+def _read(lines: list[tuple[int, str]]) -> Matrix:
+    separator = _separator(lines)
     for at, _ in (line for line in lines if line[1].count('"') % 2):
         fail(at, "a quote is not closed. Keep each label on one line.")
     return _matrix(_tidied(_trimmed([(at, _cells(line, separator, at)) for at, line in lines])))

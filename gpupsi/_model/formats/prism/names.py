@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,19 @@ from gpupsi._model.algebra import apply, chain, count, number
 from gpupsi._model.expression import Code, Instruction, Op, Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.formats.prism.program import Command, Module, Program, Variable
-from gpupsi._model.formats.prism.syntax import Call, Expression, Name
+from gpupsi._model.formats.prism.syntax import FUNCTIONS, Call, Expression, Name
 
 _DEPTH = 100  # of formulas or constants that use each other
 _MOST_TERMS = 2**22  # in the whole model, once its formulas are expanded
 _MOST_TABULATED = 256  # values of a variable under pow or log
 _MOST_FACTORS = 8  # of a power that is multiplied out
+
+
+_OPS = {"min": Op.MIN, "max": Op.MAX, "floor": Op.FLOOR, "ceil": Op.CEIL, "mod": Op.MOD}
+
+
+class NoValue(ModelError):
+    """A constant that was left open is needed."""
 
 
 class Names:
@@ -44,8 +51,10 @@ class Names:
         self.values, self.definitions = dict[str, float](), dict[str, Code]()
         self.frozen: set[str] = set()  # constants that went into a number, and so cannot be set again
         self._open: list[str] = []
+        self.built_in: dict[str, Callable[[], Code]] = {}  # labels
         for name in program.constants:
-            self._constant(name)
+            with contextlib.suppress(NoValue):  # which only matters where it is used
+                self._constant(name)
 
     def _given(self, given: Mapping[str, Any]) -> dict[str, float]:
         constants, values = self.program.constants, {}
@@ -53,12 +62,21 @@ class Names:
             if name not in constants:
                 field.fail(f"the model has no such constant. {suggestion(name, constants)}")
             values[name] = float(field.flag()) if constants[name].type == "bool" else field.number()
-        if missing := [name for name, each in constants.items() if each.value is None and name not in values]:
-            raise ModelError(
-                f"no value is given for {', '.join(missing)}. Give each one, as in --set {missing[0]}=5 or "
-                f"parameters={{{missing[0]!r}: 5}}."
-            )
         return values
+
+    def _no_value(self, name: str) -> NoValue:
+        """Names the others of its file too, so that one more try is enough."""
+        constants = self.program.constants
+        file = constants[name].place.rpartition("line")[0]
+        missing = [
+            other
+            for other, each in constants.items()
+            if each.value is None and other not in self.given and each.place.rpartition("line")[0] == file
+        ]
+        return NoValue(
+            f"no value is given for {', '.join(missing)}. Give each one, as in --set {name}=5 or "
+            f"parameters={{{name!r}: 5}}."
+        )
 
     def _constant(self, name: str) -> None:
         kind, terms, place = self.program.constants[name]
@@ -68,10 +86,15 @@ class Names:
             raise ModelError(
                 f"{place}: the constant {name!r} depends on itself, or on too many others. Give a value."
             )
+        if terms is None and name not in self.given:
+            raise self._no_value(name)
         self._open.append(name)
-        self.definitions[name] = number(self.given[name]) if name in self.given else self.code(terms or [])
-        self.values[name] = value = self.value(self.definitions[name], place)
-        self._open.pop()
+        try:
+            code = number(self.given[name]) if name in self.given else self.code(terms or [])
+        finally:
+            self._open.pop()
+        self.definitions[name] = code
+        self.values[name] = value = self.value(code, place)
         if kind in ("int", "bool") and value != int(value):
             raise ModelError(
                 f"{place}: the {kind} {name!r} would be {value:g}. Give a whole number, or make it a double."
@@ -111,7 +134,7 @@ class Names:
 
         def renamed(terms: Expression) -> Expression:
             return [
-                t._replace(text=new.get(t.text, t.text)) if isinstance(t, Name) else t
+                t._replace(text=new.get(t.text, t.text)) if isinstance(t, Name | Call) else t
                 for t in self.expanded(terms)
             ]
 
@@ -137,13 +160,28 @@ class Names:
         code: list[Instruction] = []
         for term in self.expanded(terms):
             if isinstance(term, Call):
-                left, right = algebra.operands((*code, Instruction(Op.ADD)))
-                code[-len(left) - len(right) :] = self._called(term, left, right)
+                self._apply(term, code)
+            elif isinstance(term, Name) and term.text in self.built_in:
+                code += self.built_in[term.text]()
             elif isinstance(term, Name):
                 code += count(self._component(term))
             else:
                 code += [Instruction(term)] if isinstance(term, Op) else number(term)
         return tuple(code)
+
+    def _apply(self, call: Call, code: list[Instruction]) -> None:
+        if call.text in ("min", "max") and call.operands == 1:
+            return
+        if call.text != "^" and FUNCTIONS.get(call.text) != call.operands:
+            cure = "Check its arguments." if call.text in FUNCTIONS else suggestion(call.text, FUNCTIONS)
+            raise ModelError(f"{call.place}: no function {call.text!r} takes {call.operands}. {cure}")
+        if call.text in _OPS:
+            code.append(Instruction(_OPS[call.text]))
+        elif call.text == "round":
+            code += [*number(0.5), Instruction(Op.ADD), Instruction(Op.FLOOR)]
+        else:
+            left, right = algebra.operands((*code, Instruction(Op.ADD)))
+            code[-len(left) - len(right) :] = self._called(call, left, right)
 
     def _component(self, name: Name) -> int:
         if name.text not in self.index:
@@ -174,6 +212,8 @@ class Names:
             self.freeze(self.definitions[name])
 
     def range_of(self, variable: Variable) -> range:
+        if not variable.high:
+            return range(_limits.CAPACITY + 1)
         low, high = (self.value(self.code(end), variable.place) for end in (variable.low, variable.high))
         if low != int(low) or high != int(high) or not -_limits.CAPACITY <= low <= high <= _limits.CAPACITY:
             raise ModelError(
@@ -187,7 +227,7 @@ class Names:
         variable."""
         self.freeze(right)
         exponent = self.filled(right)
-        if call.function == "pow" and any(exponent == number(k) for k in range(_MOST_FACTORS + 1)):
+        if call.text != "log" and any(exponent == number(k) for k in range(_MOST_FACTORS + 1)):
             self.spend(len(left) * _MOST_FACTORS)
             return chain(Op.MUL, [left] * int(exponent[0].value), 1)
         self.freeze(left)
@@ -199,7 +239,7 @@ class Names:
         if len(named) > bool(variable) or len(values) > _MOST_TABULATED:
             self.program.refusals.add(
                 call.place,
-                f"{call.function} of several variables, or of one with over {_MOST_TABULATED} values",
+                f"{call.text} of several variables, or of one with over {_MOST_TABULATED} values",
             )
             return number(1)
         self.freeze(self.code([*variable.low, *variable.high]) if variable else ())
@@ -210,7 +250,7 @@ class Names:
             # Undefined, which is an error only if it is reached.
             table.append(apply(Op.DIV, number(1), number(0)))
             with contextlib.suppress(ArithmeticError, ValueError):
-                value = math.pow(a, b) if call.function == "pow" else math.log(a) / math.log(b)
+                value = math.pow(a, b) if call.text != "log" else math.log(a) / math.log(b)
                 table[-1] = number(value) if abs(value) < _limits.MAGNITUDE else table[-1]
         return _looked_up(count(named[0]), values, table) if named else table[0]
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from gpupsi._errors import ModelError
 from gpupsi._model.formats.prism.syntax import Expression, Reader
 from gpupsi._model.formats.refusals import Refusals
 
+Item = TypeVar("Item")
 _TYPES = (
     "ctmc",
     "stochastic",
@@ -32,7 +33,7 @@ class Constant(NamedTuple):
 class Variable(NamedTuple):
     name: str
     low: Expression
-    high: Expression
+    high: Expression  # empty for an int with no range
     initial: Expression
     place: str
 
@@ -76,10 +77,12 @@ class Program:
     rewards: dict[str, list[Reward]] = field(default_factory=dict)
     properties: dict[str, Property] = field(default_factory=dict)
     initial: Expression | None = None
+    left_out: dict[str, str] = field(default_factory=dict)  # what cannot be answered, and why
 
 
 def read_program(text: str) -> Program:
     reader, program, kind = Reader(text), Program(), ""
+    structures: list[tuple[str | None, list[Reward]]] = []
     while reader.peek().kind != "end":
         place = reader.place
         if found := reader.accept(*_TYPES):
@@ -91,9 +94,12 @@ def read_program(text: str) -> Program:
             program.modules[name] = _module(reader, program)
         elif reader.accept("rewards"):
             is_named = reader.peek().kind == "text" and reader.peek(1).text != ":"
-            name = reader.take("text")[1:-1] if is_named else f"reward{len(program.rewards) + 1}"
-            _fresh(name, program.rewards, place)
-            program.rewards[name] = _rewards(reader)
+            title = (
+                _fresh(reader.take("text")[1:-1], [name for name, _ in structures], place)
+                if is_named
+                else None
+            )
+            structures.append((title, _rewards(reader)))
         elif reader.accept("init"):
             program.initial = reader.expression()
             reader.expect("endinit")
@@ -109,13 +115,26 @@ def read_program(text: str) -> Program:
             reader.fail("a module, a constant, a formula, a label or rewards")
     if kind not in _TYPES[:2]:
         program.refusals.add("model type", f"{kind or 'none is given'}. Only a ctmc has rates")
+    program.rewards = _all_named(structures, "reward")
     return program
 
 
-def _fresh(name: str, taken: Container[str], place: str) -> str:
+def _fresh(name: str, taken: Container[str | None], place: str) -> str:
     if name in taken or not name.strip('" '):
         raise ModelError(f"{place}: the name {name!r} is empty or is declared twice. Rename it.")
     return name
+
+
+def _all_named(items: list[tuple[str | None, Item]], stem: str) -> dict[str, Item]:
+    """One without a name is named by its number, and gives way to any name that the file chose."""
+    chosen, named = {name for name, _ in items}, {}
+    for number, (name, item) in enumerate(items, 1):
+        if name is None:
+            name = f"{stem}{number}"
+            while name in chosen:
+                name += "_"
+        named[name] = item
+    return named
 
 
 def _skipped(reader: Reader, end: str) -> list[str]:
@@ -148,8 +167,10 @@ def _variable(reader: Reader, program: Program) -> Variable:
     reader.expect(":")
     low: Expression = [0.0]
     high: Expression = [1.0]
-    if kind := reader.accept("int", "clock", "double"):
-        program.refusals.add(place, f"the variable {name!r}, of type {kind} with no range")
+    if reader.accept("int"):
+        high = []
+    elif kind := reader.accept("clock", "double"):
+        program.refusals.add(place, f"the variable {name!r}, of type {kind}")
     elif not reader.accept("bool"):
         reader.expect("[")
         low = reader.expression()
@@ -229,14 +250,14 @@ def _rewards(reader: Reader) -> list[Reward]:
 
 
 def read_properties(text: str, file: str, program: Program) -> None:
-    reader, number = Reader(text, f"{file}, "), 0
+    reader = Reader(text, f"{file}, ")
+    found: list[tuple[str | None, Property | str]] = []  # the text of one that is not read
     while reader.peek().kind != "end":
         if reader.accept(";") or _declared(reader, program):
             continue
-        place, number = reader.place, number + 1
-        name = f"property{number}"
+        place, title = reader.place, None
         if reader.peek().kind == "text" and reader.peek(1).text == ":":
-            name = _fresh(reader.take("text")[1:-1], program.properties, place)
+            title = _fresh(reader.take("text")[1:-1], [name for name, _ in found], place)
             reader.expect(":")
         begin, end = reader.at, _end_of_property(reader)
         try:
@@ -244,13 +265,15 @@ def read_properties(text: str, file: str, program: Program) -> None:
         except ModelError:
             asked = None
         if asked is None or reader.at != end:
-            shown = "".join(token.text for token in reader.tokens[begin:end])[:60]
-            program.refusals.add(
-                place, f"the property {name!r}, {shown}. Only S=? [...] and R=? [S] are read"
-            )
+            found.append((title, "".join(token.text for token in reader.tokens[begin:end])[:60]))
         else:
-            program.properties[name] = Property(asked, place)
+            found.append((title, Property(asked, place)))
         reader.at, reader.depth = end, 0
+    for name, each in _all_named(found, "property").items():
+        if isinstance(each, Property):
+            program.properties[name] = each
+        else:
+            program.left_out[f"The property {name!r}"] = f"{each} is neither S=? [...] nor R=? [S]."
 
 
 def _end_of_property(reader: Reader) -> int:

@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _DEPTH = 40  # of brackets; each is a dozen calls deep in Python
-_FUNCTIONS = {"min": Op.MIN, "max": Op.MAX, "floor": Op.FLOOR, "ceil": Op.CEIL, "mod": Op.MOD}
+FUNCTIONS = {"floor": 1, "ceil": 1, "round": 1, "min": 2, "max": 2, "mod": 2, "pow": 2, "log": 2}  # operands
 
 
 class Token(NamedTuple):
@@ -32,9 +32,10 @@ class Name(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Of a function of two numbers that gpupsi's expressions lack."""
+    """Of a function on the last values. It stays a name for now, as a module's copy may rename it."""
 
-    function: str
+    text: str
+    operands: int
     place: str
 
 
@@ -127,7 +128,7 @@ class Reader:
     def _power(self) -> Expression:
         terms = self._signed()
         while self.accept("^"):
-            terms += [*self._signed(), Call("pow", self.place)]
+            terms += [*self._signed(), Call("^", 2, self.place)]
         return terms
 
     def _signed(self) -> Expression:
@@ -143,7 +144,7 @@ class Reader:
             kind == "number" and not float(text) < _limits.MAGNITUDE
         ):
             self.fail("a name, or a number of ordinary size")
-        if text in (*_FUNCTIONS, "round", "pow", "log", "func") and self.peek(1).text == "(":
+        if text in (*FUNCTIONS, "func") and self.peek(1).text == "(":
             return self._call()
         place = self.place
         self.at += 1
@@ -155,15 +156,14 @@ class Reader:
         function, place = self.take(), self.place
         self.expect("(")
         if function == "func":
-            function = self.accept(*_FUNCTIONS, "round", "pow", "log") or self.fail("a function")
+            function = self.take()
             self.expect(",")
         terms = self.expression()
-        if function in ("floor", "ceil", "round"):
-            terms += [0.5, Op.ADD, Op.FLOOR] if function == "round" else [_FUNCTIONS[function]]
-        else:
-            self.expect(",")
-            terms += [*self.expression(), _FUNCTIONS.get(function) or Call(function, place)]
-        while function in ("min", "max") and self.accept(","):
-            terms += [*self.expression(), _FUNCTIONS[function]]
+        if self.peek().text != ",":
+            terms.append(Call(function, 1, place))
+        calls = 0
+        while (not calls or function in ("min", "max")) and self.accept(","):
+            terms += [*self.expression(), Call(function, 2, place)]
+            calls += 1
         self.expect(")")
         return terms

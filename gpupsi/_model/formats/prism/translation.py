@@ -1,9 +1,11 @@
 """A PRISM program as queues and events. The state space is never built."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +14,11 @@ from gpupsi._errors import ModelError, suggestion
 from gpupsi._model import algebra, intervals
 from gpupsi._model.algebra import apply, chain, count, number, quoted
 from gpupsi._model.expression import Code, Op
-from gpupsi._model.formats.prism.names import Names
+from gpupsi._model.formats.prism.names import Names, NoValue
 from gpupsi._model.formats.prism.program import Command, Program, Property, Reward
-
-_SEARCH_WORK = 2000  # evaluations of a guard, in the search for an update that leaves its range
-_SEARCH_WIDTH = 256
-
-
-class _Move(NamedTuple):
-    guard: Code
-    rate: Code
-    updates: tuple[tuple[int, Code], ...]
-    place: str
+from gpupsi._model.formats.prism.ranges import Move, Ranges
+from gpupsi._model.formats.refusals import Refusals
+from gpupsi._types import Array
 
 
 def _joined(op: Op, parts: Iterable[Code]) -> Code:
@@ -40,16 +35,17 @@ class _Translation:
         self.program, self.names = program, names
         if not names.variables:
             raise ModelError("there is no module with a variable. Is it the right file?")
-        self.ranges = [names.range_of(variable) for variable in names.variables]
+        self.ranges = Ranges(names)
+        names.built_in = {'"init"': self.is_start, '"deadlock"': self.is_deadlock}
         # For each action, the moves of each module that has it. Moves without one synchronise with none.
-        self.actions: dict[str, dict[str, list[_Move]]] = {}
+        self.actions: dict[str, dict[str, list[Move]]] = {}
         for name, module in names.modules.items():
             own = {variable.name for variable in (*module.variables, *program.globals)}
             for command in module.commands:
                 by_module = self.actions.setdefault(command.action, {})
                 by_module.setdefault(name if command.action else "", []).append(self.move(command, own))
 
-    def move(self, command: Command, own: set[str]) -> _Move:
+    def move(self, command: Command, own: set[str]) -> Move:
         names = self.names
         for name, _ in command.updates:
             if name not in own:
@@ -57,9 +53,9 @@ class _Translation:
                     f"{command.place}: {name!r} is not this module's to change. {suggestion(name, own)}"
                 )
         updates = tuple((names.index[name], names.code(value)) for name, value in command.updates)
-        return _Move(names.code(command.guard), names.code(command.rate), updates, command.place)
+        return Move(names.code(command.guard), names.code(command.rate), updates, command.place)
 
-    def moves(self) -> Iterator[_Move]:
+    def moves(self) -> Iterator[Move]:
         if sum(math.prod(map(len, each.values())) for each in self.actions.values()) > _limits.EVENTS:
             raise ModelError(f"the commands combine into over {_limits.EVENTS:,} events. Use fewer.")
         for parts in (
@@ -71,7 +67,7 @@ class _Translation:
             if len(dict(updates)) < len(updates):
                 raise ModelError(f"{place}: a variable is changed twice at once. Keep one change.")
             if changes := tuple((variable, value) for variable, value in updates if value != count(variable)):
-                yield _Move(guard, rate, changes, place)
+                yield Move(guard, rate, changes, place)
 
     def reward(self, rewards: list[Reward]) -> Code:
         """A transition's reward is earned at the rate at which its action fires."""
@@ -85,28 +81,64 @@ class _Translation:
             self.names.spend(len(terms[-1]))
         return chain(Op.ADD, terms)
 
-    def measures(self) -> dict[str, Code]:
+    def is_start(self) -> Code:
+        return chain(Op.AND, (apply(Op.EQ, count(k), start) for k, start in enumerate(self.starts())))
+
+    def is_deadlock(self) -> Code:
+        def can_move(moves: list[Move]) -> Code:
+            return chain(Op.OR, (apply(Op.AND, move.guard, move.rate) for move in moves))
+
+        actions = (chain(Op.AND, map(can_move, modules.values())) for modules in self.actions.values())
+        return apply(Op.NOT, chain(Op.OR, actions))
+
+    def answerable(
+        self, what: str, builders: Mapping[str, Callable[[], Code]], near: Array
+    ) -> dict[str, Code]:
+        """One that cannot be answered is left out, with the reason. `near` holds some reachable states."""
+        program, refusals, found = self.program, self.program.refusals, {}
+        for name, build in builders.items():
+            program.refusals = Refusals()
+            try:
+                code = build()
+                for refusal in program.refusals:
+                    raise ModelError(f"{refusal} cannot be represented.")
+                if np.isnan(intervals.values(self.names.filled(code), near)).any():
+                    raise ModelError("it is undefined or infinite in a state that occurs.")
+                found[name] = code
+            except ModelError as error:
+                program.left_out[f"The {what} {name!r}"] = str(error)
+        program.refusals = refusals
+        return found
+
+    def measures(self, near: Array) -> dict[str, Code]:
         program = self.program
-        rewards = {name: self.reward(each) for name, each in program.rewards.items()}
-        labels = {
-            name[1:-1]: self.names.code(terms) for name, terms in program.formulas.items() if name[0] == '"'
+        structures = {name: partial(self.reward, each) for name, each in program.rewards.items()}
+        conditions = {
+            name[1:-1]: partial(self.names.code, terms)
+            for name, terms in program.formulas.items()
+            if name[0] == '"'
         }
-        measures = {name: self.asked(each, rewards) for name, each in program.properties.items()}
-        for kind, own in ("rewards", rewards), ("label", labels):
+        properties = {name: partial(self.asked, each) for name, each in program.properties.items()}
+        measures = self.answerable("property", properties, near)
+        rewards = self.answerable("reward structure", structures, near)
+        for kind, own in ("rewards", rewards), ("label", self.answerable("label", conditions, near)):
             for name, code in own.items():
-                measures[name if measures.get(name, code) == code else f"{name} ({kind})"] = code
+                is_free = (
+                    measures.get(name, code) == code and f"The property {name!r}" not in program.left_out
+                )
+                measures[name if is_free else f"{name} ({kind})"] = code
         return measures
 
-    def asked(self, found: Property, rewards: dict[str, Code]) -> Code:
+    def asked(self, found: Property) -> Code:
         if isinstance(found.asked, list):
             return self.names.code(found.asked)
-        known: dict[str | int, Code] = {**rewards, **dict(enumerate(rewards.values(), 1))}  # type: ignore[dict-item]
-        if found.asked not in known:
-            raise ModelError(
-                f"{found.place}: there are no rewards {found.asked!r}. "
-                f"{suggestion(str(found.asked), rewards)}"
-            )
-        return known[found.asked]
+        rewards = self.program.rewards
+        for position, (name, structure) in enumerate(rewards.items(), 1):
+            if found.asked in (position, name):
+                return self.reward(structure)
+        raise ModelError(
+            f"{found.place}: there are no rewards {found.asked!r}. {suggestion(str(found.asked), rewards)}"
+        )
 
     def starts(self) -> list[Code]:
         names = self.names
@@ -121,58 +153,22 @@ class _Translation:
             is_pinned = len(sides[0]) == 1 and (term[-1].op is Op.EQ or term[1:] in ((), apply(Op.NOT)))
             if is_pinned and not algebra.queues_in(names.filled(sides[1])):
                 pinned |= dict.fromkeys(algebra.queues_in(sides[0]), sides[1])
-        if len(pinned) < len(terms) or pinned.keys() != set(range(len(self.ranges))):
+        if len(pinned) < len(terms) or pinned.keys() != set(range(len(names.variables))):
             self.program.refusals.add("init", "a block that does not give each variable one value")
-        return [pinned.get(k, number(own.start)) for k, own in enumerate(self.ranges)]
-
-    def check_ranges(self, starts: list[Code], moves: list[_Move]) -> None:
-        """PRISM refuses an update that leaves its range. Here that can only be looked for near the start."""
-        names, frontier = self.names, np.array([[self.names.value(code, "init")] for code in starts])
-        self.check_range(range(len(starts)), frontier, "its start")
-        filled = [
-            (
-                names.filled(apply(Op.AND, m.guard, m.rate)),
-                [(k, names.filled(v)) for k, v in m.updates],
-                m.place,
-            )
-            for m in moves
-        ]
-        seen = {tuple(frontier[:, 0])}
-        for _ in range(_SEARCH_WORK // max(len(moves), 1)):
-            found: list[tuple[float, ...]] = []
-            for fires, updates, place in filled:
-                before = frontier[:, np.nan_to_num(intervals.values(fires, frontier)) != 0]
-                after = before.copy()
-                for variable, value in updates if before.size else ():
-                    after[variable] = intervals.values(value, before)
-                self.check_range(dict(updates), after, f"the command on {place}")
-                found += map(tuple, after.T.tolist())
-            if not (new := [state for state in dict.fromkeys(found) if state not in seen]):
-                return
-            seen.update(new := new[:: -(-len(new) // _SEARCH_WIDTH)])
-            frontier = np.array(new).T
-
-    def check_range(self, variables: Iterable[int], states: Any, cause: str) -> None:
-        for k in variables:
-            own, variable = self.ranges[k], self.names.variables[k]
-            for value in states[k, ~((states[k] >= own[0]) & (states[k] <= own[-1]) & (states[k] % 1 == 0))][
-                :1
-            ]:
-                raise ModelError(
-                    f"{variable.place}: {cause} sets {variable.name!r} to {value:g}, outside "
-                    f"{own[0]}..{own[-1]}. Widen the range, or guard the command."
-                )
+        return [pinned.get(k, number(own.start)) for k, own in enumerate(self.ranges.of_variables)]
 
     def sections(self) -> dict[str, Any]:
-        names, moves, starts, measures = self.names, list(self.moves()), self.starts(), self.measures()
-        formulas = {
-            name: names.code(terms) for name, terms in self.program.formulas.items() if name[0] != '"'
-        }
+        names, moves, starts, formulas = self.names, list(self.moves()), self.starts(), {}
+        for name, terms in self.program.formulas.items():
+            if name[0] != '"':
+                with contextlib.suppress(NoValue):  # no command uses it, or that would have failed
+                    formulas[name] = names.code(terms)
         ends = [(names.code(variable.low), names.code(variable.high)) for variable in names.variables]
+        self.ranges.bound_below(starts, moves)
         self.program.refusals.check()
-        self.check_ranges(starts, moves)
+        measures = self.measures(self.ranges.near_start(starts, moves))
         # A count cannot be negative, so such a variable is a formula of a queue that holds it shifted.
-        shifts = [max(-own.start, 0) for own in self.ranges]
+        shifts = [max(-own.start, 0) for own in self.ranges.of_variables]
         queues = [
             v.name + f"+{shift}" * bool(shift) for v, shift in zip(names.variables, shifts, strict=True)
         ]
@@ -192,7 +188,7 @@ class _Translation:
                 )
             return algebra.spelt(code, spelt)
 
-        def event(move: _Move) -> dict[str, Any]:
+        def event(move: Move) -> dict[str, Any]:
             keys: dict[str, dict[str, Any]] = {"add": {}, "set": {}}
             for k, value in move.updates:
                 form = algebra.linear(value)
@@ -211,12 +207,16 @@ class _Translation:
                 name: text(names.definitions[name]) for name in names.values if name not in names.frozen
             },
             "queues": {
-                queue: {"capacity": text(high, shift), "start": text(start, shift)}
+                queue: {"capacity": text(high, shift) if high else "inf", "start": text(start, shift)}
                 for queue, (_, high), start, shift in zip(queues, ends, starts, shifts, strict=True)
             },
             "formulas": shifted | {name: str(text(code)) for name, code in formulas.items()},
             "events": [event(move) for move in moves],
             "measures": {name: str(text(code)) for name, code in measures.items()},
+            "notes": [
+                "".join(filter(str.isprintable, f"{what} is left out: {why}"))
+                for what, why in self.program.left_out.items()
+            ],
         }
 
 

@@ -11,19 +11,7 @@ constexpr unsigned MOST_THREADS = 1024, STACK_BYTES = 1 << 16, SHARED_WORDS = 1 
 
 thread_local Dim3 threadIdx, blockIdx, blockDim, gridDim;
 thread_local __align__(16) unsigned shared_words[SHARED_WORDS];
-thread_local unsigned long long atomics;
 
-#if defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__)
-// swapcontext makes a system call each time, which would be most of the tests' time.
-typedef void* Fibre;
-extern "C" void swap_stacks(Fibre* from, Fibre* to);
-asm(".text\n.hidden swap_stacks\nswap_stacks: push %rbx; push %rbp; push %r12; push %r13; push %r14; push %r15; mov %rsp, (%rdi)\n"
-    "mov (%rsi), %rsp; pop %r15; pop %r14; pop %r13; pop %r12; pop %rbp; pop %rbx; ret");
-static void prepare(Fibre& fibre, char* stack, void (*entry)()) {
-    void** top = (void**)(stack + STACK_BYTES);
-    top[-2] = (void*)entry, fibre = top - 8;
-}
-#else
 typedef ucontext_t Fibre;
 static void swap_stacks(Fibre* from, Fibre* to) { swapcontext(from, to); }
 static void prepare(Fibre& fibre, char* stack, void (*entry)()) {
@@ -31,7 +19,6 @@ static void prepare(Fibre& fibre, char* stack, void (*entry)()) {
     fibre.uc_stack = {stack, 0, STACK_BYTES};
     makecontext(&fibre, entry, 0);
 }
-#endif
 
 enum State { FINISHED, AT_BARRIER, EXCHANGING, MISUSING };
 static thread_local Fibre scheduler, fibres[MOST_THREADS];
@@ -69,7 +56,6 @@ static int run_warp(unsigned first, unsigned lanes) {
     }
 }
 
-extern "C" unsigned long long atomics_made() { return atomics; }
 
 // Returns 1 if only some of a block's threads reach a barrier, 2 if shared memory is overrun, or 3 if only
 // some of a warp's lanes exchange values.
@@ -77,7 +63,7 @@ extern "C" int run_grid(void (*kernel)(const unsigned long long*), const unsigne
                         unsigned blocks, unsigned threads, unsigned shared_bytes) {
     static thread_local char* stacks = (char*)mmap(
         nullptr, MOST_THREADS * STACK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    body = kernel, arguments = values, gridDim.x = blocks, blockDim.x = threads, atomics = 0;
+    body = kernel, arguments = values, gridDim.x = blocks, blockDim.x = threads;
     unsigned char* const beyond = (unsigned char*)shared_words + shared_bytes;
     constexpr unsigned GUARD = 4096;
     // Blocks and threads go last first, as nothing may count on their order.

@@ -14,7 +14,6 @@ import numpy as np
 from gpupsi._backends.kernel_cache import cache_folder
 
 HERE = Path(__file__).parent
-SANITIZE = os.environ.get("STANDIN_SANITIZE") == "1"
 SCALARS = {
     "i64": "int64",
     "u64": "uint64",
@@ -56,13 +55,12 @@ def _built(name, text, *flags):
         "-ffp-contract=off",
         "-fno-strict-aliasing",
         "-fno-gnu-unique",
-        "-w",
         f"-I{HERE}",
         *flags,
     ]
-    flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g1"] if SANITIZE else []
+    flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g1"]
     key = hashlib.sha256(repr([text, flags, (HERE / "shim.h").read_text()]).encode()).hexdigest()[:32]
-    path = cache_folder() / "standin" / f"{key}-{name}"
+    path = cache_folder() / "sanitized" / f"{key}-{name}"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = f"{path}.{os.getpid()}"

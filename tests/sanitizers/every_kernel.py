@@ -7,9 +7,9 @@ import numpy as np
 import gpupsi
 from experiments.models import tandem
 from tests.helpers import EVERYTHING, draw, rows
-from tests.standin import cupy as standin
+from tests.sanitizers import host_cupy
 
-cupy = sys.modules["cupy"] = standin.build(standin.Machine())
+cupy = sys.modules["cupy"] = host_cupy.build()
 # As deep as an expression may be; binning by it as a second level takes one place more.
 DEEP = "d + 0 * (" * 31 + "d * 1" + ")" * 31
 LIGHT = tandem(2, 3, 0.01)  # its box fits registers, and its arrivals are tilted

@@ -36,11 +36,10 @@ extern thread_local __align__(16) unsigned shared_words[];
 inline unsigned long long __cvta_generic_to_shared(const void* place) { return (const char*)place - (const char*)shared_words; }
 inline void* __cvta_shared_to_generic(unsigned long long place) { return (char*)shared_words + place; }
 
-extern thread_local unsigned long long atomics;  // that have been made
 inline void atomicMax(unsigned* place, unsigned value) { *place = *place > value ? *place : value; }
 
 inline unsigned long long atomicAdd(unsigned long long* place, unsigned long long value) {
-    return ++atomics, (*place += value) - value;
+    return (*place += value) - value;
 }
 
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }

@@ -1,1 +1,0 @@
-"""A stand-in for CuPy that runs the real CUDA source on the host."""

@@ -75,7 +75,7 @@ def unlimited(load: float, queues: int = 1, **keys: Any) -> Model:
 def cycle(rates: list[float], population: int) -> Model:
     names = [f"q{k}" for k in range(len(rates))]
     queues = {
-        name: {"rate": rate, "start": population * (name == "q0")}
+        name: {"rate": rate, "start": population if name == "q0" else 0}
         for name, rate in zip(names, rates, strict=True)
     }
     return Model(queues, routes=[{"from": names[k - 1], "to": name} for k, name in enumerate(names)])
@@ -104,7 +104,7 @@ def class_line(classes: int, stations: int, population: int = 0) -> Model:
     queues: dict[str, Any] = {
         f"q{k}": {"rate": {c: 1 / m for c, m in means.items()}} for k in range(stations)
     }
-    routes = [{"from": a, "to": b} for a, b in itertools.pairwise([*queues, *["q0"] * bool(population)])]
+    routes = [{"from": a, "to": b} for a, b in itertools.pairwise([*queues, *(["q0"] if population else [])])]
     queues["q0"] |= {"start": dict.fromkeys(means, population)} if population else {}
     arrivals = [{"class": c, "rate": 0.7 / sum(means.values()), "to": "q0"} for c in means if not population]
     return Model(queues, classes=list(means), arrivals=arrivals, routes=routes)

@@ -42,11 +42,13 @@ def option(default: Any, rule: Whole | Within | Choice | str, text: str) -> Any:
     """A field of a `Declared`. A rule that is text names a type, which the option's user checks."""
     if isinstance(rule, Choice):
         kind = "{" + ", ".join(map(repr, rule.words)) + "}"
+    elif isinstance(rule, str):
+        kind = rule
     else:
-        kind = rule if isinstance(rule, str) else "int" if isinstance(rule, Whole) else "float"
-    declared = Option(
-        default, kind + ", optional" * (default is None), text, None if isinstance(rule, str) else rule
-    )
+        kind = "int" if isinstance(rule, Whole) else "float"
+    if default is None:
+        kind += ", optional"
+    declared = Option(default, kind, text, None if isinstance(rule, str) else rule)
     return field(default=default, metadata={"option": declared})
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import importlib
+import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from types import ModuleType
@@ -44,7 +45,14 @@ def enough_memory(cure: str) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise GpupsiError(f"out of memory{f' ({error})' * bool(str(error))}. {cure}") from None
+        reason = f" ({error})" if str(error) else ""
+        raise GpupsiError(f"out of memory{reason}. {cure}") from None
+
+
+def abridged(items: Iterable[str], most: int) -> str:
+    """The first few, between commas."""
+    shown = list(itertools.islice(items, most + 1))
+    return ", ".join([*shown[:most], "..."] if len(shown) > most else shown)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -54,8 +62,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
         return f"Did you mean {names[close[0]]!r}?"
     if not names:
         return "There are none."
-    shown = list(names.values())
-    return f"Choose from: {', '.join(shown[:16])}{', ...' if len(shown) > 16 else ''}."
+    return f"Choose from: {abridged(names.values(), 16)}."
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -134,7 +134,7 @@ class Compiled(Backend):
             "evaluate",
             boxes,
             slots,
-            slots.size * listing,
+            slots.size if listing else 0,
             stack,
             listing=listing,
             intervals=self.system.intervals,

@@ -60,7 +60,9 @@ class Compiler(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
-        return 64 if "__AVX512BW__" in self.macros else 32 if "__AVX2__" in self.macros else 16
+        if "__AVX512BW__" in self.macros:
+            return 64
+        return 32 if "__AVX2__" in self.macros else 16
 
     def library(self, source: str) -> ctypes.CDLL:
         """Compilers have bugs. So if this one fails, go on to lower flags and then to the others."""
@@ -72,7 +74,7 @@ class Compiler(NamedTuple):
                 failures.append(str(error))
                 continue
             if failures:
-                flags = " with lower flags" * (compiler.command[-1] == _LOWER_FLAG)
+                flags = " with lower flags" if compiler.command[-1] == _LOWER_FLAG else ""
                 notice_once(f"{failures[0]}; using {compiler.command[0]}{flags}, {_SAME}", "fallback")
             return library
         notice_once(f"{failures[0]}; using the slow numpy backend, {_SAME} {_CURE}", "no kernel")
@@ -129,9 +131,11 @@ def _candidates(chosen: str, path: str) -> Iterator[list[str]]:
 
 @cache
 def _probe(command: tuple[str, ...]) -> Compiler | None:
+    if not command:
+        return None
     targeted = any(word.startswith(("-march", "-mcpu")) for word in command)
     native = ["-march=native"] if platform.machine().lower() in ("x86_64", "amd64") else ["-mcpu=native"]
-    for target in [] if not command else [[]] if targeted else [native, []]:
+    for target in [[]] if targeted else [native, []]:
         full = (*command, *target, *_FLAGS, *_FLAGS_FLOAT)
         try:
             macros = _run([*full, "-nostdinc", "-x", "c++", "-dM", "-E", os.devnull])

@@ -22,9 +22,9 @@ _MOST_LANE_COMPONENTS = 2500  # the lanes loop keeps 640 bytes for each on the s
 
 @lru_cache(maxsize=8)
 def _lanes(system: System, compiler: Compiler, bits: int, upper_only: bool = False) -> VectorCode:
-    blend_cost = (
-        None if bits > 8 or "__SSSE3__" not in compiler.macros else 1 if compiler.vector_bytes == 64 else 2
-    )
+    blend_cost = None
+    if bits == 8 and "__SSSE3__" in compiler.macros:
+        blend_cost = 1 if compiler.vector_bytes == 64 else 2
     return lanes.render_lanes(system, 8 * compiler.vector_bytes // bits, blend_cost, upper_only)
 
 

@@ -96,9 +96,11 @@ class Cuda(Compiled):
 
     def download(self, buffer: Buffer) -> Array:
         """Every result comes this way, so this is where an alarm is heard."""
-        array, *alarm = self._queue.fetch(buffer, *[self._model["alarm"]] * bool(self.system.alarms))
+        if not self.system.alarms:
+            return self._queue.fetch(buffer)[0]
+        array, alarm = self._queue.fetch(buffer, self._model["alarm"])
         with self._queue.current():
-            self.raise_alarm(int(alarm[0][0]) if alarm else 0)
+            self.raise_alarm(int(alarm[0]))
         return array
 
     def _kernel(self, name: str, stack: int) -> _Kernel:

@@ -76,15 +76,18 @@ def lay_out(system: System, bits: int, attributes: Mapping[str, int], wanted: st
         home, each = "global" if wanted == "global" else "shared", (2 - system.plain) * bound_bits // 8
         packs &= home == "shared"
         table = _never_filling(patterns, len(system.components)) if packs else patterns
-        code, records = render_table(table, "envelopes", bound_bits * packs, packs)
+        code, records = render_table(table, "envelopes", bound_bits if packs else 0, packs)
     records = np.pad(records, (0, -len(records) % 4))
     tables = 4 * (2 ** guide_bits(len(system.events)) + len(records))
-    tables = (
-        tables + _FINE_GUIDE_BYTES if home == "registers" else tables if tables <= _MOST_TABLE_BYTES else 0
-    )
+    if home == "registers":
+        tables += _FINE_GUIDE_BYTES
+    elif tables > _MOST_TABLE_BYTES:
+        tables = 0
 
     def shared_bytes(block: int) -> int:
-        return tables + (home == "shared") * (len(system.components) + 1) * max(block * each, 128)
+        if home != "shared":
+            return tables
+        return tables + (len(system.components) + 1) * max(block * each, 128)
 
     def resident(block: int) -> int:
         if (need := shared_bytes(block)) > attributes["MaxSharedMemoryPerBlockOptin"]:
@@ -102,9 +105,8 @@ def lay_out(system: System, bits: int, attributes: Mapping[str, int], wanted: st
         "BOUND_BITS": bound_bits,
         "BLOCK": block,
     }
-    flags["RESIDENT_BLOCKS"] = max(
-        min(resident(block), attributes["MaxThreadsPerMultiProcessor"] // 2) // block * is_small, 1
-    )
+    threads = min(resident(block), attributes["MaxThreadsPerMultiProcessor"] // 2)
+    flags["RESIDENT_BLOCKS"] = max(threads // block, 1) if is_small else 1
     headers = {
         "sizes": f"#define IN_REGISTERS {int(home == 'registers')}\n" + model_sizes(system, bits, **flags),
         "steps": code if home == "registers" else include("common/step.h"),

@@ -53,11 +53,10 @@ def listing(system: System, most: int = _MOST_STATES) -> Listing | None:
     )
     following[events, sources], chances[events, sources] = targets, space.chances
     # A negated pick fires on the coin's upper end; 2 marks that.
-    coins = [event.coin() for event in system.events]
-    thinned = np.array(
-        [0 if not coin else 2 if isinstance(coin, Picks) and not coin.holds else 1 for coin in coins],
-        np.uint8,
-    )
+    thinned = np.zeros(len(system.events), np.uint8)
+    for number, event in enumerate(system.events):
+        if coin := event.coin():
+            thinned[number] = 2 if isinstance(coin, Picks) and not coin.holds else 1
     chances[thinned == 2] = 1 - chances[thinned == 2]
     return Listing(space.states, following, chances, thinned)
 

@@ -133,8 +133,9 @@ def describe() -> dict[str, str]:
         f"GPU {gpu.number}: {gpu.name}, sm_{gpu.capability}, {gpu.memory / 2**30:.0f} GB"
         for gpu in found.gpus
     ]
+    on_host = "cpu" if compiler else "numpy"
     return {
-        "auto": "cuda" if gpus else "cpu" if compiler else "numpy",
+        "auto": "cuda" if gpus else on_host,
         "cuda": "; ".join(gpus) or f"not available: {found.missing}",
         "cpu": f"{compiler.version} ({compiler.command[0]}), {8 * compiler.vector_bytes}-bit vectors"
         if compiler

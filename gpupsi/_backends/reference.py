@@ -132,7 +132,8 @@ class Reference(Backend):
         target, level = ensemble.values[0][:, alive]
         replicate = alive // size
         ensemble.scores[0, :, round_] = np.bincount(replicate, weights[alive] * target, ensemble.replicates)
-        ensemble.hits += np.bincount(replicate, target != 0, ensemble.replicates) * (round_ >= ensemble.ramp)
+        if round_ >= ensemble.ramp:
+            ensemble.hits += np.bincount(replicate, target != 0, ensemble.replicates)
         table = np.arange(bins) if ensemble.table is None else ensemble.table
         cell = replicate * bins + table[np.clip(np.nan_to_num(level), 0, len(table) - 1).astype(np.int64)]
         order = np.argsort(cell, kind="stable")

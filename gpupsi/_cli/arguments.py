@@ -78,7 +78,7 @@ def _add_options(parser: argparse.ArgumentParser, options: Mapping[str, Option])
     running, names = parser.add_argument_group("how to run (no result depends on these)"), []
     for name, declared in options.items():
         if (reading := _FLAGS.get(name, _reading(declared))) is not None:
-            text = declared.help + f" By default {declared.default}." * bool(declared.default)
+            text = f"{declared.help} By default {declared.default}." if declared.default else declared.help
             group, flags = (
                 running if name in _RUNNING else parser,
                 [*_SHORT.get(name, []), f"--{name.replace('_', '-')}"],

@@ -80,7 +80,8 @@ def _service(network: Network, queue: Queue) -> str:
     if not queue.servers:
         return "none"
     if not network.counted_classes:
-        return f"{queue.discipline}, " * (queue.discipline != "fcfs") + law_text(queue.law(0))
+        law = law_text(queue.law(0))
+        return law if queue.discipline == "fcfs" else f"{queue.discipline}, {law}"
     laws = (f"{network.classes[kind]}: {diagram.law_text(network, law)}" for kind, law in queue.laws)
     return "; ".join([queue.discipline, *laws])
 
@@ -150,14 +151,16 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
 
 
 def _some(labels: list[str]) -> str:
-    return ", ".join(labels[:12]) + f" and {len(labels) - 12} more" * (len(labels) > 12)
+    shown = ", ".join(labels[:12])
+    return f"{shown} and {len(labels) - 12} more" if len(labels) > 12 else shown
 
 
 def _described(path: str, facts: dict[str, Any]) -> str:
     states = "infinitely many" if facts["log10_states"] is None else f"about 10^{facts['log10_states']:.0f}"
-    states = "at most " * facts.get("is_bound", False) + (
-        f"{facts['states']:,}" if facts["states"] else states
-    )
+    if facts["states"]:
+        states = f"{facts['states']:,}"
+    if facts.get("is_bound"):
+        states = f"at most {states}"
     warnings = [f"Warning: {warning}" for warning in facts["warnings"]]
     if "queues" not in facts:
         return "\n".join(
@@ -168,19 +171,19 @@ def _described(path: str, facts: dict[str, Any]) -> str:
         n: m if isinstance(m, str) else m["report"]
         for n, m in list(facts["measures"].items())[:_MOST_MEASURES]
     }
-    notes = [
-        f"{facts['events']:,} events, at a total rate of {facts['total_rate']:g}; {states} states.",
-        *([f"Not monotone: {_some(unordered)}."] if unordered else []),
-        *([f"Not checked for monotonicity, for want of time: {_some(unchecked)}."] if unchecked else []),
-        *([] if unordered or unchecked or not facts["has_envelopes"] else ["Every event is monotone."]),
-        *([f"Conserved: {_some(facts['conserved'])}."] if facts["conserved"] else []),
-        *(f"Measure {name}: {text}" for name, text in shown.items()),
-        *(
-            [f"... and {len(facts['measures']) - len(shown)} more measures."]
-            * (len(shown) < len(facts["measures"]))
-        ),
-        *facts["notes"],
-    ]
+    notes = [f"{facts['events']:,} events, at a total rate of {facts['total_rate']:g}; {states} states."]
+    if unordered:
+        notes.append(f"Not monotone: {_some(unordered)}.")
+    if unchecked:
+        notes.append(f"Not checked for monotonicity, for want of time: {_some(unchecked)}.")
+    if facts["has_envelopes"] and not unordered and not unchecked:
+        notes.append("Every event is monotone.")
+    if facts["conserved"]:
+        notes.append(f"Conserved: {_some(facts['conserved'])}.")
+    notes += [f"Measure {name}: {text}" for name, text in shown.items()]
+    if len(shown) < len(facts["measures"]):
+        notes.append(f"... and {len(facts['measures']) - len(shown)} more measures.")
+    notes += facts["notes"]
     rows = [list(queue.values()) for queue in facts["queues"]]
     return Table(path, ["queue", "capacity", "servers", "service"], rows, notes + warnings).text()
 

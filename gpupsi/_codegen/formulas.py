@@ -14,10 +14,12 @@ MAY, MUST, MAY_THIN, MUST_THIN, LEAST, MOST = "may", "must", "may_thin", "must_t
 
 
 def node_name(mode: str, code: Code, named: Sequence[int]) -> str:
-    words = (
-        "n" if op is Op.NUMBER else f"q{named.index(int(value))}" if op is Op.QUEUE else op.name
-        for op, value in code
-    )
+    def word(op: Op, value: float) -> str:
+        if op is Op.QUEUE:
+            return f"q{named.index(int(value))}"
+        return "n" if op is Op.NUMBER else op.name
+
+    words = (word(op, value) for op, value in code)
     return f"formula {mode} {' '.join(words)}"
 
 

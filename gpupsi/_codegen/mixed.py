@@ -63,7 +63,7 @@ def _cheapest(groups: list[_Group], lanes: int) -> tuple[int, list[_Group], list
         ]
         rest = [group for group in groups if not any(group is each for each in gathered)]
         code = sum(group.on_roles for group in gathered) + sum(group.on_boxes for group in rest)
-        copying = (_ROLE_COST * roles + _FIELDS_COST * _field_pairs(gathered)) * lanes * bool(gathered)
+        copying = (_ROLE_COST * roles + _FIELDS_COST * _field_pairs(gathered)) * lanes if gathered else 0
         if (
             len(gathered) + sum(len(group.steps) for group in rest) <= _MOST_KINDS
             and code <= _MOST_OPERATIONS

@@ -32,7 +32,9 @@ class Operands:
     def of(self, values: dict[int, int]) -> str:
         """A constant, if the events agree."""
         first, *others = set(values.values())
-        return self.field(values) if others else "1u" if first == 1 else self.given(first)
+        if others:
+            return self.field(values)
+        return "1u" if first == 1 else self.given(first)
 
     def given(self, value: int) -> str:
         self.constants.append(value)
@@ -61,13 +63,17 @@ def predicated(
             truths.add(number)
 
     def truth(node: int) -> str:
-        return "true" if node == ONE else named(node) if node in truths else f"({value(node)} != 0)"
+        if node == ONE:
+            return "true"
+        return named(node) if node in truths else f"({value(node)} != 0)"
 
     @cache
     def value(node: int) -> str:
         if values := column(node):
             return operands.field(values) if node == ON else operands.of(values)
-        return {"zero": "0u", "top": "~0u"}.get(nodes[node][0]) or "(u32)" * (node in truths) + named(node)
+        if fixed := {"zero": "0u", "top": "~0u"}.get(nodes[node][0]):
+            return fixed
+        return f"(u32){named(node)}" if node in truths else named(node)
 
     @cache
     def named(node: int) -> str:

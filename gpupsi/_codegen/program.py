@@ -169,11 +169,14 @@ def _fold(name: str, operands: tuple[int, ...]) -> int | None:
                 return given if name == "and_ge" else ZERO
         case "rank", (given, _) if given == ZERO:
             return ZERO
-        case "pick", (test, yes, no):
-            return no if test == ZERO else yes if test == ONE or yes == no else None
+        case "pick", (test, yes, no) if test in (ZERO, ONE) or yes == no:
+            return no if test == ZERO else yes
         case (("add" | "sub"), (a, b)) if b == ZERO:
             return a
         case (("either" | "most" | "least"), (a, b)):
             neutral = TOP if name == "least" else ZERO
-            return b if a in (neutral, b) else a if b == neutral else None
+            if a in (neutral, b):
+                return b
+            if b == neutral:
+                return a
     return None

@@ -32,7 +32,7 @@ class ChainSampler:
 
     def _settle(self, stream: Stream, pending: Array, states: Array) -> None:
         first = np.quantile(self._needed, 0.9, method="higher") if len(self._needed) else _FIRST
-        self._needed = self._needed[: _KEPT * (len(pending) < _KEPT)]
+        self._needed = self._needed[:_KEPT] if len(pending) < _KEPT else np.zeros(0)
         for horizon in doubling(max(int(first), _FIRST), self._limit):
             states[pending], steps = self._coupler.couple(stream, pending, horizon)
             is_settled = states[pending] >= 0

@@ -29,11 +29,10 @@ def stalled_error(system: System, several_classes: str | None) -> CouplingError:
     if several_classes:
         return CouplingError(f"this model cannot couple: {several_classes}")
     why = "it keeps its customers in order" if system.lines else "its envelopes do not meet"
+    patience = "" if system.plain else " If it is only slow, raise max_horizon."
     return CouplingError(
         f"this model gives no exact samples: {why}, and its states are too many to follow one by one, or "
-        "never meet. For means with no warm-up bias, use estimate, with method='pairs'."
-        + " If it is only slow, raise max_horizon."
-        * (not system.plain)
+        f"never meet. For means with no warm-up bias, use estimate, with method='pairs'.{patience}"
     )
 
 

@@ -12,7 +12,7 @@ from gpupsi._backends.processors import choose_processors
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._driver.long_run import LongRun, long_run, tail
 from gpupsi._driver.widening import Form, Widening
-from gpupsi._errors import CouplingError, ModelError
+from gpupsi._errors import CouplingError, ModelError, abridged
 from gpupsi._events.extent import Extent, is_classic, static_extent
 from gpupsi._events.reachable import explore
 from gpupsi._events.report import report_codes
@@ -155,8 +155,7 @@ def rests_on(network: Network) -> dict[str, Any]:
 def assumptions(network: Network) -> tuple[str, ...]:
     """What exact samples of this network rest on, and was only measured."""
     extent = extent_of(network)
-    cuts = ", ".join(f"{network.queues[q].name!r} at {extent.cuts[q]:,}" for q in extent.measured[:6])
-    cuts += ", ..." * (len(extent.measured) > 6)
+    cuts = abridged((f"{network.queues[q].name!r} at {extent.cuts[q]:,}" for q in extent.measured), 6)
     note = (
         f"The cut of an unlimited queue is measured, not proved ({cuts}): this assumes that it is not passed."
     )

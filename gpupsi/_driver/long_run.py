@@ -43,7 +43,7 @@ def long_run(backend: Backend, watched: list[int], extra: int = 1) -> LongRun:
         is_level = np.abs(drift.mean(axis=1)) <= 4 * drift.std(axis=1) / math.sqrt(_RUNS) + 0.02 * spread
         # Runs that each spread as widely as all together have forgotten where they were.
         is_settled = is_level & (means.std(axis=1) <= 0.4 * spread)
-        before, streak = means, (streak + 1) * bool(is_settled.all())
+        before, streak = means, streak + 1 if is_settled.all() else 0
         if (streak > extra and time >= least) or time >= _LONGEST:
             return LongRun(
                 time >> max(streak - 1, 0),

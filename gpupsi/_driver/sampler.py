@@ -39,7 +39,7 @@ class Sampler:
         stubborn = min(max(8 * self.plan.horizons[-1], _STUBBORN), self.limit)
         for turn, horizon in enumerate(self.horizons(size)):
             # The lag outgrows the horizon. The last round has none, as its bounds may be the result.
-            lag = self.plan.lag * 3**turn * (horizon < self.limit)
+            lag = self.plan.lag * 3**turn if horizon < self.limit else 0
             if 0 < lag < horizon and (twin := self.backend.upper_twin):
                 twin.advance(batch.boxes, batch.pending, stream, -horizon, -lag, fresh=True)
                 batch.pending = batch.bound(batch.pending, -lag, 0, fresh=False)

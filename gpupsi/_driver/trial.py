@@ -81,5 +81,5 @@ def _splitting(
     if 2 * batch.follow(np.arange(_SPLIT_RUNS), horizon, limit, _SPLIT_EFFORT).size >= _SPLIT_RUNS:
         return None
     return Verdict(
-        horizon, _SPLIT_COST * horizon + _LISTED_COST * int(states) * bool(listing_of(system)), True
+        horizon, _SPLIT_COST * horizon + (_LISTED_COST * int(states) if listing_of(system) else 0), True
     )

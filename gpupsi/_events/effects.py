@@ -142,9 +142,10 @@ def user_guard(frame: Frame, event: UserEvent) -> Condition:
             frame.whole_valued(event.label, value, when)
             least, most = intervals.extent(value, tuple(tops))
             capacity = frame.network.capacities[queue]
-            tests = [apply(Op.GE, value, number(0))] * (not least >= 0)
-            tests += [apply(Op.LE, value, number(capacity))] * (capacity < UNLIMITED and not most <= capacity)
-            fits += [conditions.from_code(test, tops) for test in tests]
+            if not least >= 0:
+                fits.append(conditions.from_code(apply(Op.GE, value, number(0)), tops))
+            if capacity < UNLIMITED and not most <= capacity:
+                fits.append(conditions.from_code(apply(Op.LE, value, number(capacity)), tops))
     return all_of(when, *fits)
 
 

@@ -26,13 +26,9 @@ def chance(condition: Condition) -> Code:
         certain = [chance(term) for term in condition.terms if not reads_coin(term)]
         thinned = [chance(term) for term in condition.terms if reads_coin(term)]
         both = chain(Op.AND, certain, 1)
-        return (
-            apply(Op.IF, both, thinned[0], number(0))
-            if certain and thinned
-            else thinned[0]
-            if thinned
-            else both
-        )
+        if not thinned:
+            return both
+        return apply(Op.IF, both, thinned[0], number(0)) if certain else thinned[0]
     if isinstance(condition, AnyOf):
         return chain(Op.OR, map(chance, condition.terms))
     if isinstance(condition, AtLeast | SumAtLeast):

@@ -149,7 +149,8 @@ class Frame:
                 for case in useful
                 if case.condition != FALSE
             ]
-            updates += [Update(component, tuple(fitted))] * bool(fitted)
+            if fitted:
+                updates.append(Update(component, tuple(fitted)))
         return tuple(updates) if acts else None
 
     def when(self, label: str, code: Code) -> Condition:

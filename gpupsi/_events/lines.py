@@ -75,5 +75,9 @@ class Line:
         put = {self.length: [Case(comes, 1)], self.incoming: [Case(all_of(comes, negate(more)), 0, True)]}
         if self.pending is not None:
             put |= {self.pending: [Case(more, -1)], again: [Case(more, 1, True)]}
-        taking = [("leaving a line", take, (Edit(goes, first, self.length, self.leaving),))] * self._is_left
+        taking = (
+            [("leaving a line", take, (Edit(goes, first, self.length, self.leaving),))]
+            if self._is_left
+            else []
+        )
         return [*taking, ("joining a line", put, (Edit(comes, first, self.length, self.incoming, True),))]

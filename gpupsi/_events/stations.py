@@ -57,7 +57,7 @@ class Station(ABC):
                 moves = tuple((first + other, rate) for other, rate in enumerate(row) if rate)
                 self.tokens[first + phase] = Token(kind, law.exits[phase], moves)
         ranked = self.queue.discipline in ("priority", "preemptive")
-        rank = {kind: network.priorities[kind] * ranked for kind in self.first}
+        rank = {kind: network.priorities[kind] if ranked else 0 for kind in self.first}
         self.levels = [
             [k for k in rank if rank[k] == level] for level in sorted(set(rank.values()), reverse=True)
         ]
@@ -124,7 +124,7 @@ class Counting(Station):
         self.counts = {}
         for token, (kind, _, _) in self.tokens.items():
             is_alone = not holds and sum(other.kind == kind for other in self.tokens.values()) == 1
-            start = self.queue.starts[kind] * (token == self.first[kind])
+            start = self.queue.starts[kind] if token == self.first[kind] else 0
             self.counts[token] = (
                 self.place(kind) if is_alone else frame.component(frame.tops[self.place(kind)], index, start)
             )

@@ -108,7 +108,9 @@ class NetworkJob(SystemJob[Part]):
             if backend.name not in self._plans:
                 self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
         plan = self._plans[backend.name]
-        granule = 1 if plan.fails else backend.split_granule if plan.splits_first else backend.granule
+        granule = backend.split_granule if plan.splits_first else backend.granule
+        if plan.fails:
+            granule = 1
         worker = self.sized(backend, plan.mean * (backend.split_cost if plan.splits_first else 1), granule)
         if plan.fails or (plan.splits_first and listing_of(backend.system)):
             # A list's length costs too.

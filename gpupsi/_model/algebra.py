@@ -101,7 +101,9 @@ class Linear(NamedTuple):
 
     def code(self) -> Code:
         terms = [count(c) if w == 1 else apply(Op.MUL, number(w), count(c)) for c, w in self.weights.items()]
-        return chain(Op.ADD, [*terms, *[number(self.constant)] * bool(self.constant)])
+        if self.constant:
+            terms.append(number(self.constant))
+        return chain(Op.ADD, terms)
 
 
 def linear(code: Code) -> Linear | None:

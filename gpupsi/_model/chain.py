@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._errors import ModelError, enough_memory
+from gpupsi._errors import ModelError, abridged, enough_memory
 from gpupsi._model.matrices import Matrix, as_matrix, checked_rows, label_text
 from gpupsi._types import Array
 
@@ -42,14 +42,13 @@ class Chain:
             self._matrix = checked_rows(Matrix(entries, self._labels, holds_rates or generator))
             count, classes = closed_classes(self._matrix)
         if count > 1:
-            names = [
-                "{" + ", ".join(map(self._name, each[:6])) + ", ..." * (len(each) > 6) + "}"
-                for each in classes
-            ]
+            names = ["{" + abridged(map(self._name, each), 6) + "}" for each in classes]
+            if count > len(names):
+                names.append("...")
             raise ModelError(
                 f"the chain has {count:,} closed classes, so no single steady state. "
                 f"{'They' if self._labels else 'With states numbered from 0, they'} are "
-                f"{', '.join(names)}{', ...' * (count > len(names))}. Sample one of them, or connect them."
+                f"{', '.join(names)}. Sample one of them, or connect them."
             )
         self._recurrent = classes[0]
 

@@ -119,7 +119,9 @@ def negate(condition: Condition) -> Condition:
 
 
 def at_least(component: int, threshold: int, top: int) -> Condition:
-    return TRUE if threshold <= 0 else FALSE if threshold > top else AtLeast(component, threshold)
+    if threshold <= 0:
+        return TRUE
+    return FALSE if threshold > top else AtLeast(component, threshold)
 
 
 def sum_at_least(summed: Iterable[int], threshold: int, tops: Sequence[int]) -> Condition:
@@ -127,7 +129,9 @@ def sum_at_least(summed: Iterable[int], threshold: int, tops: Sequence[int]) -> 
     if len(summed) == 1:
         return at_least(summed[0], threshold, tops[summed[0]])
     most = sum(tops[component] for component in summed)
-    return TRUE if threshold <= 0 else FALSE if threshold > most else SumAtLeast(summed, threshold)
+    if threshold <= 0:
+        return TRUE
+    return FALSE if threshold > most else SumAtLeast(summed, threshold)
 
 
 def without(condition: Condition, *others: Condition) -> Condition:

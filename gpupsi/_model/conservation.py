@@ -98,13 +98,11 @@ def _outcomes(network: Network, sources: Sequence[int], delivery: Delivery) -> I
     targets = [network.place(queue, delivery.kind) for queue in delivery.to]
     if delivery.negative:
         yield from ({place: -1} for place in targets)
-    for group in (
-        [[]]
-        if delivery.negative or not targets
-        else [targets]
-        if delivery.choose == "all"
-        else [[t] for t in targets]
-    ):
+    if delivery.negative or not targets:
+        groups: list[list[int]] = [[]]
+    else:
+        groups = [targets] if delivery.choose == "all" else [[target] for target in targets]
+    for group in groups:
         change = dict.fromkeys(sources, -1)
         yield change | {place: change.get(place, 0) + delivery.batch for place in group}
 

@@ -22,7 +22,11 @@ class Op(enum.IntEnum):
 
     @property
     def operands(self) -> int:
-        return 0 if self <= Op.QUEUE else 1 if self <= Op.NOT else 3 if self is Op.IF else 2
+        if self <= Op.QUEUE:
+            return 0
+        if self <= Op.NOT:
+            return 1
+        return 3 if self is Op.IF else 2
 
 
 class Instruction(NamedTuple):
@@ -274,7 +278,7 @@ class _Parser:
             self.fail(f"no function is named {self.token!r}. {suggestion(self.token, _FUNCTIONS)}")
         self.advance()
         self.nested(self.disjunction)
-        for _ in range(2 * (op is Op.IF)):
+        for _ in range(2 if op is Op.IF else 0):
             if not self.accept(","):
                 self.unexpected("',', as in if(condition, then, else),")
             self.nested(self.disjunction)

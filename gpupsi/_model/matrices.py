@@ -7,7 +7,7 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._checks import is_listing
-from gpupsi._errors import ModelError, notice
+from gpupsi._errors import ModelError, abridged, notice
 from gpupsi._model.expression import tidy
 from gpupsi._types import Array
 
@@ -28,8 +28,7 @@ def label_text(label: Any) -> str:
 
 
 def shown(labels: Iterable[Any]) -> str:
-    names = [repr(label_text(label)) for label in labels]
-    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+    return abridged((repr(label_text(label)) for label in labels), 6)
 
 
 def positions(labels: Sequence[Any], what: str) -> dict[str, int]:
@@ -57,7 +56,11 @@ def labelled(entries: Any, rows: Sequence[Any] | None, columns: Sequence[Any] | 
             f"the rows and the columns must have the same labels, but only one of them has {shown(odd)}. "
             "Give every state a row and a column."
         )
-    labels = rows if named[0] else columns if named[1] and at_row.keys() != at_column.keys() else None
+    labels = None
+    if named[0]:
+        labels = rows
+    elif named[1] and at_row.keys() != at_column.keys():
+        labels = columns
     return Matrix(entries, None if labels is None else tuple(labels))
 
 
@@ -139,13 +142,14 @@ def checked_rows(matrix: Matrix) -> Any:
         if (across <= _WIDEST_TYPED * scale).all():
             cure = "The columns do: the matrix looks transposed. Pass transpose=True, or --transpose."
         else:
-            rates = " If the entries are rates, pass generator=True, or --generator."
-            cure = "Correct that row." + rates * (not diagonal.any())
+            cure = "Correct that row."
+            if not diagonal.any():
+                cure += " If the entries are rates, pass generator=True, or --generator."
         kind = "generator" if is_generator else "transition matrix"
         raise ModelError(
             f"{name(row)} sums to {sums[row]:.10g}, but each row of a {kind} sums to {target}. {cure}"
         )
-    others = f" and {len(off) - 1:,} more" * (len(off) > 1)
+    others = f" and {len(off) - 1:,} more" if len(off) > 1 else ""
     mended = "the diagonal takes up the difference" if is_generator else "scaled to sum to 1"
     notice(f"{name(off[0])} sums to {sums[off[0]]:.10g}. Taken as rounding, in that row{others}: {mended}.")
     if not is_generator:

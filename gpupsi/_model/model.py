@@ -10,7 +10,7 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._checks import is_listing
-from gpupsi._errors import ModelError, suggestion
+from gpupsi._errors import ModelError, abridged, suggestion
 from gpupsi._model.derived import Measure, read_measure
 from gpupsi._model.expression import Scope, tidy
 from gpupsi._model.fields import Field
@@ -149,8 +149,8 @@ class Model:
         return hash(self._network)
 
     def __repr__(self) -> str:
-        names = ", ".join(self.queues[:8]) + (", ..." if len(self.queues) > 8 else "")
-        return f"<gpupsi.Model with {len(self.queues)} queue{'s' * (len(self.queues) > 1)}: {names}>"
+        noun = "queues" if len(self.queues) > 1 else "queue"
+        return f"<gpupsi.Model with {len(self.queues)} {noun}: {abridged(self.queues, 8)}>"
 
 
 def override(data: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -176,9 +176,10 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
         raise ModelError(f"{place}: a set has no order, and the order decides the samples. Give a list.")
     if hasattr(value, "to_dict") and is_listing(value):  # pandas: labels are names, unless they only count
         is_counted = value.ndim == 1 and list(value.index) == list(range(len(value)))
-        value = (
-            list(value) if is_counted else value.to_dict() if value.ndim == 1 else value.to_numpy().tolist()
-        )
+        if value.ndim == 1:
+            value = list(value) if is_counted else value.to_dict()
+        else:
+            value = value.to_numpy().tolist()
     if isinstance(value, Mapping):
         for key in value:
             if not isinstance(key, str):

@@ -119,7 +119,7 @@ def read_arrivals(fields: list[Field], capacities: list[int]) -> tuple[Transfer,
         if process and (share < 1 or firsts[source] < number):
             # The first entry moves the phase wherever no entry has an arrival.
             silent = np.add(process.silent, max(1 - totals[source], 0) * np.array(process.arriving))
-            silent *= (firsts[source] == number) * (1 - np.eye(len(silent)))
+            silent *= 1 - np.eye(len(silent)) if firsts[source] == number else 0
             quiet, loud = (
                 tuple(map(tuple, m.tolist())) for m in (silent, share * np.array(process.arriving))
             )
@@ -180,7 +180,9 @@ def read_routes(
             delivered = replace(delivery, kind=table["becomes"].kind() if "becomes" in table else kind)
             own = routes.setdefault((source, kind), [])
             own.append(
-                Route(field.place, source, chance, delivered, kind, entry * (delivery.choose == "cycle"))
+                Route(
+                    field.place, source, chance, delivered, kind, entry if delivery.choose == "cycle" else 0
+                )
             )
             if (total := math.fsum(route.probability for route in own)) > 1 + ROUNDING:
                 whose = f" of {classes[kind]!r}" if len(classes) > 1 else ""

@@ -170,7 +170,9 @@ class Network:
     def rooms(self) -> tuple[int, ...]:
         """The capacity of each of those components."""
         kinds = range(len(self.counted_classes))
-        return *self.capacities, *(q.capacity * (kind in dict(q.laws)) for q in self.queues for kind in kinds)
+        return *self.capacities, *(
+            q.capacity if kind in dict(q.laws) else 0 for q in self.queues for kind in kinds
+        )
 
     @cached_property
     def starts(self) -> tuple[int, ...]:

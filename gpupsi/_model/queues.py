@@ -90,7 +90,10 @@ class QueueTable:
             table["start"].fail(
                 f"{sum(starts):,} customers do not fit the capacity of {self.capacity:,}. Start fewer."
             )
-        law = None if is_station else 0.0 if several and self.is_served else law
+        if is_station:
+            law = None
+        elif several and self.is_served:  # no class comes here
+            law = 0.0
         return Queue(
             name=self.name,
             capacity=self.capacity,

@@ -92,7 +92,8 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     routes = [
         route
         for queue, table in enumerate(tables)
-        for kind in visitors[queue] * table.is_served
+        if table.is_served
+        for kind in visitors[queue]
         for route in own.get((queue, kind)) or [moves.way_out(table.name, queue, kind, 1.0)]
     ]
     holding = {route.source for route in routes if route.delivery.hold}

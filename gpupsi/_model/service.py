@@ -109,7 +109,7 @@ def _coxian(rates: Sequence[float], proceed: Sequence[float]) -> PhaseType:
     phases, onward = range(len(rates)), [*proceed, 0.0]
     return PhaseType(
         initial=tuple(float(i == 0) for i in phases),
-        moves=tuple(tuple(rates[i] * onward[i] * (j == i + 1) for j in phases) for i in phases),
+        moves=tuple(tuple(rates[i] * onward[i] if j == i + 1 else 0.0 for j in phases) for i in phases),
         exits=tuple(rates[i] * (1 - onward[i]) for i in phases),
     )
 

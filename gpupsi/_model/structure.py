@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from gpupsi._errors import abridged
 from gpupsi._model.conservation import conserved
 from gpupsi._model.network import UNLIMITED, Delivery, Network, Route
 
@@ -136,13 +137,12 @@ def is_feed_forward(network: Network) -> bool:
 
 
 def names(network: Network, queues: Iterable[int]) -> str:
-    shown = [repr(network.queues[index].name) for index in sorted(queues)]
-    return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+    return abridged((repr(network.queues[index].name) for index in sorted(queues)), 8)
 
 
 def state_name(network: Network, counts: Iterable[int]) -> str:
     shown = [f"{queue.name} = {count}" for queue, count in zip(network.queues, counts, strict=False)]
-    return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
+    return abridged(shown, 12)
 
 
 def _steady(law: object) -> bool:

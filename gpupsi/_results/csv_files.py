@@ -66,8 +66,9 @@ def _lines(columns: list[tuple[Array, Array | None]]) -> bytes:
     planes = []
     for values, missing in columns:
         rest, digits = np.maximum(values, 0).astype(np.uint32), []
+        is_present = np.ones(len(values), bool) if missing is None else ~missing
         for place in range(len(str(rest.max()))):
-            shown = rest > 0 if place else True if missing is None else ~missing
+            shown = rest > 0 if place else is_present
             rest, digit = np.divmod(rest, 10)
             digits.append((digit.astype(np.uint8) + ord("0")) * shown)
         planes += [*reversed(digits), np.full(len(values), ord(","), np.uint8)]

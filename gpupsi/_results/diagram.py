@@ -47,17 +47,20 @@ def _caption(network: Network, index: int, queue: Queue, load: float | None) -> 
     servers = {0: "buffer", 1: "1 server", UNLIMITED: "delay"}.get(
         queue.servers, f"{queue.servers:,} servers"
     )
-    lines = [_short(queue.name), servers + f", {queue.discipline}" * (queue.discipline != "fcfs")]
+    lines = [_short(queue.name), servers if queue.discipline == "fcfs" else f"{servers}, {queue.discipline}"]
     if queue.servers and network.counted_classes:
         lines += _some(
             [f"{_short(network.classes[k], 14)}: {law_text(network, law)}" for k, law in queue.laws]
         )
     elif queue.servers:
         lines.append(law_text(network, queue.law(0)))
-    facts = [f"room {queue.capacity:,}"] * (queue.capacity < UNLIMITED) + [f"start {queue.start:,}"] * bool(
-        queue.start
-    )
-    lines += [", ".join(facts)] * bool(facts) + [f"abandon {queue.abandon or 0:.4g}"] * bool(queue.abandon)
+    facts = [f"room {queue.capacity:,}"] if queue.capacity < UNLIMITED else []
+    if queue.start:
+        facts.append(f"start {queue.start:,}")
+    if facts:
+        lines.append(", ".join(facts))
+    if queue.abandon:
+        lines.append(f"abandon {queue.abandon:.4g}")
     lines += [
         f"region {k}: room {r.capacity:,}" for k, r in enumerate(network.regions, 1) if index in r.queues
     ]
@@ -65,12 +68,15 @@ def _caption(network: Network, index: int, queue: Queue, load: float | None) -> 
 
 
 def _delivered(source: int, delivery: Delivery, words: list[str], kind: int | None) -> Iterator[_Arrow]:
-    words = (
-        words
-        + [delivery.choose] * (len(delivery.to) > 1)
-        + [f"batch {delivery.batch}"] * (delivery.batch > 1)
-    )
-    words += ["hold" if delivery.hold else "block"] * delivery.block + ["negative"] * delivery.negative
+    words = list(words)
+    if len(delivery.to) > 1:
+        words.append(delivery.choose)
+    if delivery.batch > 1:
+        words.append(f"batch {delivery.batch}")
+    if delivery.block:
+        words.append("hold" if delivery.hold else "block")
+    if delivery.negative:
+        words.append("negative")
     return (_Arrow(source, target, ", ".join(words), kind) for target in delivery.to or [_OUT])
 
 
@@ -78,7 +84,7 @@ def _arrows(network: Network) -> Iterator[_Arrow]:
     for number, arrival in enumerate(network.arrivals):
         yield from _delivered(_OUT - 1 - number, arrival.delivery, [], arrival.delivery.kind)
     for route in (route for route in network.routes if route.probability):
-        words = [f"{route.probability:.3g}"] * (route.probability < 1)
+        words = [f"{route.probability:.3g}"] if route.probability < 1 else []
         if route.delivery.kind != route.kind:
             words.append(f"to {_short(network.classes[route.delivery.kind], 14)}")
         yield from _delivered(route.source, route.delivery, words, route.kind)
@@ -123,8 +129,11 @@ def _captions(network: Network) -> dict[int, str]:
     captions, loads = {}, traffic.offered_loads(network)
     for number, arrival in enumerate(network.arrivals):
         name = _short(network.classes[arrival.delivery.kind]) if network.classes else "arrivals"
-        lines = [name, law_text(network, arrival.rate)] + ["not Poisson"] * bool(arrival.process)
-        lines += [f"when {_short(algebra.spelt(arrival.when, network.names))}"] * (len(arrival.when) > 1)
+        lines = [name, law_text(network, arrival.rate)]
+        if arrival.process:
+            lines.append("not Poisson")
+        if len(arrival.when) > 1:
+            lines.append(f"when {_short(algebra.spelt(arrival.when, network.names))}")
         if min(arrival.delivery.to) < _MOST_QUEUES:
             captions[_OUT - 1 - number] = "\n".join(lines)
     shown = sorted(enumerate(network.queues[:_MOST_QUEUES]), key=lambda item: not item[1].start)
@@ -140,8 +149,10 @@ def draw(network: Network) -> Any:
         del captions[_OUT]
     places = _places(list(captions), arrows)
     (left, right), (low, high) = ((min(each), max(each)) for each in zip(*places.values(), strict=True))
-    title = f"the first {_MOST_QUEUES} of {len(network.queues):,} queues" * (
-        len(network.queues) > _MOST_QUEUES
+    title = (
+        f"the first {_MOST_QUEUES} of {len(network.queues):,} queues"
+        if len(network.queues) > _MOST_QUEUES
+        else ""
     )
     figure, (panel,) = plots.panels(
         [title], size=(max(2.7 * (right - left + 1), 5), 1.5 * (high - low + 2.2))

@@ -24,5 +24,6 @@ def load_bare() -> None:
     sys.modules[_PACKAGE] = importlib.util.module_from_spec(spec)
     with contextlib.suppress(Exception):
         found = importlib.import_module(f"{_PACKAGE}._ufuncs")
-        _bare.extend([found] * all(hasattr(found, name) for name in _NEEDED))
+        if all(hasattr(found, name) for name in _NEEDED):
+            _bare.append(found)
     del sys.modules[_PACKAGE]

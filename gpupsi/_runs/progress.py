@@ -16,7 +16,7 @@ class Progress:
 
     def advance(self, count: int = 0, horizon: int = 0) -> None:
         """While nothing is finished, the horizon reached shows that the work goes on."""
-        label = self._label + f", horizon {horizon:,}" * (horizon > 0 and not count)
+        label = f"{self._label}, horizon {horizon:,}" if horizon > 0 and not count else self._label
         self._done += count
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=self._done, description=label)

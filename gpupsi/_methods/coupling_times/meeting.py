@@ -56,7 +56,7 @@ def run(model: Model, n: int, options: Options) -> CouplingTimes:
         seed,
         indices.start,
         options.confidence,
-        model._notes + (found.warning,) * bool(found.warning),
+        model._notes + ((found.warning,) if found.warning else ()),
     )
     return CouplingTimes(
         np.minimum(times, job.limit), times > job.limit, "forward", {}, *run, job.lag, job.system.total_rate

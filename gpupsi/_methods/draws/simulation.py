@@ -122,7 +122,9 @@ def _started(model: Model, initial: Any) -> Network:
     for name, field in Field(initial, "initial", model._scope).named().items():
         whole, _, own = name.rpartition(".") if model.classes and name not in model.queues else (name, "", "")
         index = field.queue(whole or name)
-        by_class = field.named() if isinstance(field.value, dict) else {own: field} if whole and own else {}
+        by_class = {own: field} if whole and own else {}
+        if isinstance(field.value, dict):
+            by_class = field.named()
         kinds = {item.kind(kind): item for kind, item in by_class.items()}
         visitors = list(dict(network.queues[index].laws)) or [0]
         if (not kinds and len(visitors) > 1 and field.value) or kinds.keys() - visitors:

@@ -73,7 +73,7 @@ def _forward(network: Network, asked: Asked) -> Choice:
         "forward",
         lengths_for(run.events // (8 if run.unsettled else 1), form, asked),
         form,
-        warning * bool(run.unsettled),
+        warning if run.unsettled else "",
     )
 
 

@@ -42,7 +42,8 @@ class Lengths(NamedTuple):
 def lengths_for(warm_up: int, form: Form, asked: Asked, period: int = 0) -> Lengths:
     """A look costs about an event for each operation of the measures and each count that is moved."""
     cost = 16 + sum(map(len, asked.codes(form.system))) + len(form.network.names)
-    cost += _LINE_COST * len(form.system.lines) * bool(form.extent.unlimited)
+    if form.extent.unlimited:
+        cost += _LINE_COST * len(form.system.lines)
     stride = max(2 * cost, _LENGTH * warm_up // _MOST_LOOKS, 8)
     stride = stride // 64 * 64 or stride // 8 * 8  # whole chunks, or whole Philox blocks
     warm_up = -(-warm_up // stride) * stride

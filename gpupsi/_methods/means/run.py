@@ -209,7 +209,7 @@ def run_estimate(
 
 
 def _doubts(method: str, tally: Tally, job: AnyJob, warning: str) -> list[str]:
-    doubts = [warning] * bool(warning)
+    doubts = [warning] if warning else []
     if method == "forward":
         doubts.insert(
             0, "Forward runs may be biased by their start, and the intervals do not allow for that."

@@ -35,7 +35,9 @@ class Target:
 
 def relative_error(estimate: Estimate) -> float:
     half = (estimate.high - estimate.low) / 2
-    return half / abs(estimate.value) if abs(estimate.value) > 0 else math.inf if half else 0.0
+    if abs(estimate.value) > 0:
+        return half / abs(estimate.value)
+    return math.inf if half else 0.0
 
 
 def groups_to_draw(

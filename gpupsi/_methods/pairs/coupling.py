@@ -51,7 +51,7 @@ class Pairs:
                 left = self.period - (self.time - self.joined) % self.period
                 is_own = left <= self.period // _BURST
                 until = min(end, self.time + left - (0 if is_own else self.period // _BURST))
-            own = stream._replace(first=(stream.first + _OWN_EVENTS * is_own) % 2**64)
+            own = stream._replace(first=(stream.first + (_OWN_EVENTS if is_own else 0)) % 2**64)
             backend.advance(self.second, self.unmet, own, self.time, until, fresh=False)
             self.time = until
         self.time = end

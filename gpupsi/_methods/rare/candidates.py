@@ -50,7 +50,7 @@ def _typical(backend: Backend) -> tuple[System, Array]:
     boxes, looks, step = backend.new_boxes(_RUNS), list[Array](), settled // _LOOKS + 1
     for look in range(_LOOKS // 2, _LOOKS // 2 + _LOOKS):
         backend.advance(
-            boxes, Slots(_RUNS), _STREAM, (look - 1) * step * bool(looks), look * step, fresh=not looks
+            boxes, Slots(_RUNS), _STREAM, (look - 1) * step if looks else 0, look * step, fresh=not looks
         )
         looks.append(backend.download(boxes[1]).astype(np.int64))
     return backend.system, np.concatenate(looks, axis=1)

@@ -78,7 +78,8 @@ class Coarse:
                 self.sizes[c] = wide if c in own else min(wide, room)
             if self.size > _MOST_OWN_STATES:
                 return False
-        self.pool *= _POOL in self.sizes
+        if _POOL not in self.sizes:
+            self.pool = []
         return bool(self.sizes)
 
     def _counted(self, feature: int) -> list[int]:

@@ -112,8 +112,8 @@ def choose(
 def more_replicates(count: int, first: int, excess: float, is_doubted: bool, affordable: float) -> int:
     """`excess` is the relative error over the one that was asked for. An untrusted error means little."""
     if is_doubted:
-        wanted = count * (count < _MOST_DOUBTED * first)
+        wanted = count if count < _MOST_DOUBTED * first else 0
     else:
-        wanted = math.ceil(count * min(max(1.05 * excess**2 - 1, _LEAST_MORE), 8)) * (excess > 1)
+        wanted = math.ceil(count * min(max(1.05 * excess**2 - 1, _LEAST_MORE), 8)) if excess > 1 else 0
     more = int(min(wanted, affordable, _MOST_REPLICATES - count))
     return more if more >= _LEAST_MORE * count / 2 else 0

@@ -163,7 +163,7 @@ def _interval(means: Array, extent: tuple[float, float], confidence: float) -> E
 def _short(interval: Estimate, settings: EnsembleSettings) -> list[str]:
     error = relative_error(interval)
     note = f"The relative error is {error:.2g}, not {settings.relative_error:g}: allow more time."
-    return [note] * (not settings.replicates and settings.relative_error < error < math.inf)
+    return [note] if not settings.replicates and settings.relative_error < error < math.inf else []
 
 
 def _exact(model: Model, name: str) -> float | None:

@@ -62,7 +62,8 @@ def arrange(links: Any, groups: list[Array], kept: list[int]) -> Dissection | No
     is_free = np.ones(links.shape[0], bool)
     is_free[kept] = False
     groups = [free for group in groups if len(free := group[is_free[group]])]
-    groups += [np.array(kept[:-1])] * (len(kept) > 1)
+    if len(kept) > 1:
+        groups.append(np.array(kept[:-1]))
     order, starts = np.concatenate([*groups, kept[-1:]]), np.cumsum([0, *map(len, groups)])
     links, borders, operations, stored = links[order][:, order], [], 0.0, 0.0
     inherited: dict[int, list[Array]] = {}

@@ -77,7 +77,7 @@ def _solution(
             error += bound * chances[closed[own[0]]]
             chances[closed[own]] *= within
     values: dict[str, float] = {}
-    for asked in [Asked({})] * (report or not codes) + [Asked(codes)] * bool(codes):
+    for asked in [Asked({}), Asked(codes)] if report and codes else [Asked(codes)]:
         names = (quantity.name for quantity in asked.quantities(system, 1))
         means = (float(intervals.values(code, inside) @ chances[closed]) for code in asked.codes(system))
         points = {name: Estimate(mean, mean, mean) for name, mean in zip(names, means, strict=True)}

@@ -24,5 +24,6 @@ class Refusals:
         if self._found:
             listed = "".join(f"\n- {each}" for each in self._found)
             others = "".join(f"\n- {each}" for each in self.harmless)
-            listed += f"\nNor these, which have no effect as they stand:{others}" * bool(others)
+            if others:
+                listed += f"\nNor these, which have no effect as they stand:{others}"
             raise ModelError(f"gpupsi cannot represent these. Replace or remove them:{listed}")

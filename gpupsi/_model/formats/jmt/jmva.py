@@ -31,13 +31,13 @@ def sections(root: Element) -> dict[str, Any]:
             f"the classes times the square of the stations must be from 1 to {_limits.EVENTS:,}."
         )
     try:
-        asked = what_if.of_jmva(root)
+        variation = what_if.of_jmva(root)
     except Unsupported as error:
-        asked, notes = what_if.WhatIf.Asked(), [f"The file's what-if analysis ({error}) is left out."]
+        variation, notes = what_if.Variation(), [f"The file's what-if analysis ({error}) is left out."]
     closed = {
         n: whole(c.get("population"), f"class {n!r}") for n, c in classes.items() if c.tag == "closedclass"
     }
-    varied = what_if.WhatIf(asked, closed, list(stations))
+    varied = what_if.WhatIf(variation, closed, list(stations))
     queues, visits = {}, {name: dict[str, float]() for name in classes}
     for name, station in stations.items():
         if station.tag not in ("listation", "ldstation", "delaystation"):

@@ -33,12 +33,12 @@ class _Translation:
         self.nodes = read_nodes(sim, list(self.classes), self.refusals)
         self.routing = Routing(self.nodes, self.classes, self.refusals)
         try:
-            asked = what_if.of_jsim(root)
+            variation = what_if.of_jsim(root)
         except Unsupported as error:
-            asked = what_if.WhatIf.Asked()
+            variation = what_if.Variation()
             self.notes.append(f"The file's what-if analysis ({error}) is left out.")
         closed = {name: each.population for name, each in self.classes.items() if each.is_closed}
-        self.what_if = what_if.WhatIf(asked, closed, list(self.nodes))
+        self.what_if = what_if.WhatIf(variation, closed, list(self.nodes))
         self.rates: dict[Stop, Tree] = {}  # the mean ones
         self.sources = {stop: self.law(stop, "arrival") for stop in self.generated()}
         self.starts = self.preloaded()
@@ -72,7 +72,8 @@ class _Translation:
         except Unsupported as error:
             self.refusals.add(place, error)
             return exponential(1.0)
-        self.notes += [f"{place}: {law.note}"] * bool(law.note)
+        if law.note:
+            self.notes.append(f"{place}: {law.note}")
         if isinstance(law.keys.get("rate"), Tree):
             return law
         speed = self.what_if.speed(varied, stop.node, stop.kind, mean := law.mean(place))
@@ -115,7 +116,7 @@ class _Translation:
         size = self.nodes[name].limit("size")
         can_fill = size is not None and (
             stations.can_exceed(size, self.classes, self.visitors[name])
-            or self.what_if.asked.varied == "customers"
+            or self.what_if.variation.varied == "customers"
         )
         return size if can_fill else None
 
@@ -277,15 +278,16 @@ class _Translation:
                     own and own not in self.classes
                 ):
                     raise Unsupported
-                measure = indices.measure(index, node * (not index.startswith("System")), own)
+                measure = indices.measure(index, "" if index.startswith("System") else node, own)
             except Unsupported:
                 left_out.append(repr(name))
                 continue
             while measures.setdefault(name, measure) != measure:
                 name += "'"
-        self.notes += [
-            f"These indices are left out, as gpupsi has none like them: {', '.join(left_out)}."
-        ] * bool(left_out)
+        if left_out:
+            self.notes.append(
+                f"These indices are left out, as gpupsi has none like them: {', '.join(left_out)}."
+            )
         return measures
 
     def differences(
@@ -332,6 +334,8 @@ class _Translation:
         ]
         measures = self.measures(self.indices(queues))
         self.notes += self.differences(queues, routes, shared)
+        if self.what_if.variation.varied and not self.what_if.is_used:
+            self.notes.append("The file's what-if analysis is left out.")
         return {
             "classes": {
                 name: {"priority": each.priority} if each.priority else {}
@@ -343,7 +347,5 @@ class _Translation:
             "regions": regions,
             "measures": measures,
             **self.what_if.sections(),
-            "notes": self.notes
-            + ["The file's what-if analysis is left out."]
-            * bool(self.what_if.asked.varied and not self.what_if.is_used),
+            "notes": self.notes,
         }

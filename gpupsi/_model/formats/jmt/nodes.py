@@ -83,7 +83,7 @@ def read_classes(sim: Element) -> dict[str, UserClass]:
             whole(each.get(key) or "0", f"class {name!r}") for key in ("customers", "priority")
         )
         classes[name] = UserClass(
-            is_closed, population * is_closed, priority, tidy(each.get("referenceSource", ""))
+            is_closed, population if is_closed else 0, priority, tidy(each.get("referenceSource", ""))
         )
     if not classes or len(classes) < len(sim.findall("userClass")):
         raise ModelError("the model has no class, or two of one name. Correct it in JMT.")
@@ -130,12 +130,14 @@ def _effect(key: str, parameter: Element, place: str) -> str:
     given = values(parameter)
     if key in ("numberOfVisits", "classParallelism"):
         words = "several visits at once" if key == "numberOfVisits" else "jobs that take two servers or more"
-        return words * any(number(value, place) != 1 for value in given)
+        return words if any(number(value, place) != 1 for value in given) else ""
     if key in ("serverNames", "serverCompatibilities"):
-        return "servers of several types" * (len(parts(parameter)) > 1 or "false" in given)
+        return "servers of several types" if len(parts(parameter)) > 1 or "false" in given else ""
     if key == "maxRunning":
-        return "a limit on the jobs that share the processor" * any(
-            number(value, place) >= 0 for value in given
+        return (
+            "a limit on the jobs that share the processor"
+            if any(number(value, place) >= 0 for value in given)
+            else ""
         )
     leaves = [each for each in parameter.iter("subParameter") if not parts(each)]
     is_void = all(kind(each) in _NOTHING or values(each) == ["null"] for each in leaves) and (

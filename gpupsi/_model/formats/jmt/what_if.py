@@ -41,47 +41,47 @@ def _nearest(value: Tree) -> Tree:
     return trees.call(Op.FLOOR, value + 0.5)
 
 
+class Variation(NamedTuple):
+    """What the file asks to vary."""
+
+    varied: str = ""
+    kind: str = ""
+    station: str = ""
+    first: float | None = None  # by default the model's own value
+    last: float = 0.0
+    steps: int = 0
+    listed: tuple[float, ...] = ()
+
+
 class WhatIf:
     """Of one class, the parameter is its own figure. Of all, it is a factor, or their total population."""
 
-    class Asked(NamedTuple):
-        varied: str = ""
-        kind: str = ""
-        station: str = ""
-        first: float | None = None  # by default the model's own value
-        last: float = 0.0
-        steps: int = 0
-        listed: tuple[float, ...] = ()
-
-    def __init__(self, asked: "WhatIf.Asked", populations: dict[str, int], taken: list[str]) -> None:
-        self.asked, self.populations, self.base = asked, populations, None if asked.kind else 1.0
-        own = {"arrival": "arrival_rate", "service": "service_demand" if asked.listed else "service_time"}
-        self.name = (
-            asked.varied
-            if asked.varied not in own
-            else own[asked.varied]
-            if asked.kind
-            else f"{asked.varied}_factor"
-        )
+    def __init__(self, variation: Variation, populations: dict[str, int], taken: list[str]) -> None:
+        self.variation, self.populations, self.base = variation, populations, None if variation.kind else 1.0
+        own = {"arrival": "arrival_rate", "service": "service_demand" if variation.listed else "service_time"}
+        self.name = variation.varied
+        if variation.varied in own:
+            self.name = own[variation.varied] if variation.kind else f"{variation.varied}_factor"
         while self.name in taken:
             self.name += "_"
         self.is_used = False
 
     def speed(self, varied: str, station: str, name: str, mean: float) -> Speed | None:
         """Of a law with this mean. None if the analysis leaves it alone."""
-        asked = self.asked
+        variation = self.variation
         if (
-            asked.varied != varied
-            or asked.kind not in ("", name)
-            or (varied == "service" and station != asked.station)
+            variation.varied != varied
+            or variation.kind not in ("", name)
+            or (varied == "service" and station != variation.station)
         ):
             return None
-        self.is_used, self.base = True, (1 / mean if varied == "arrival" else mean) if asked.kind else 1.0
+        own = 1 / mean if varied == "arrival" else mean
+        self.is_used, self.base = True, own if variation.kind else 1.0
         parameter, base = trees.name(self.name), trees.tree(self.base)
         return Speed(parameter, base) if varied == "arrival" else Speed(base, parameter)
 
     def population(self, name: str) -> Tree | None:
-        (varied, own, *_), total = self.asked, sum(self.populations.values())
+        (varied, own, *_), total = self.variation, sum(self.populations.values())
         parameter = trees.name(self.name)
         if varied == "mix" and total and own in self.populations and len(self.populations) == 2:
             self.is_used, self.base = True, self.populations[own] / total
@@ -93,7 +93,7 @@ class WhatIf:
         return parameter if own else _nearest(parameter * self.populations[name] / total)
 
     def _values(self, base: float) -> list[float]:
-        varied, own, _, first, last, steps, listed = self.asked
+        varied, own, _, first, last, steps, listed = self.variation
         if listed:
             return (
                 [round(base * value) for value in listed]
@@ -118,12 +118,12 @@ class WhatIf:
         return {"parameters": {self.name: self.base}, "sweep": {self.name: list(dict.fromkeys(values))}}
 
 
-def of_jsim(root: Element) -> WhatIf.Asked:
+def of_jsim(root: Element) -> Variation:
     found = next(
         (each for each in root.iter("parametric") if each.get("enabled", "").lower() == "true"), None
     )
     if found is None:
-        return WhatIf.Asked()
+        return Variation()
     if (varied := _JSIM.get(kind(found).removesuffix("ParametricAnalysis"))) is None:
         raise Unsupported(kind(found))
     fields = {
@@ -134,15 +134,17 @@ def of_jsim(root: Element) -> WhatIf.Asked:
     station = next((value for key, value in fields.items() if "station" in key), "")
     first = number(fields["from"], "what-if") if "from" in fields and varied == "mix" else None
     steps = min(max(whole(fields.get("steps"), "what-if"), 1), _MOST_STEPS)
-    return WhatIf.Asked(varied, own * is_single, station, first, number(fields.get("to"), "what-if"), steps)
+    return Variation(
+        varied, own if is_single else "", station, first, number(fields.get("to"), "what-if"), steps
+    )
 
 
-def of_jmva(root: Element) -> WhatIf.Asked:
+def of_jmva(root: Element) -> Variation:
     if (found := root.find("whatIf")) is None:
-        return WhatIf.Asked()
+        return Variation()
     listed = tuple(number(each, "what-if") for each in found.get("values", "").split(";") if each.strip())
     if (varied := _JMVA.get(found.get("type", ""))) is None or not listed:
         raise Unsupported(found.get("type", ""))
-    return WhatIf.Asked(
+    return Variation(
         varied, tidy(found.get("className", "")), tidy(found.get("stationName", "")), listed=listed
     )

@@ -78,7 +78,7 @@ class Reader:
 
     def take(self, kind: str = "word") -> str:
         if self.peek().kind != kind:
-            self.fail("a name" + " in quotes" * (kind == "text"))
+            self.fail("a name in quotes" if kind == "text" else "a name")
         self.at += 1
         return self.peek(-1).text
 

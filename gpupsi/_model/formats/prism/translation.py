@@ -170,7 +170,7 @@ class _Translation:
         # A count cannot be negative, so such a variable is a formula of a queue that holds it shifted.
         shifts = [max(-own.start, 0) for own in self.ranges.of_variables]
         queues = [
-            v.name + f"+{shift}" * bool(shift) for v, shift in zip(names.variables, shifts, strict=True)
+            f"{v.name}+{shift}" if shift else v.name for v, shift in zip(names.variables, shifts, strict=True)
         ]
         for (low, _), shift in zip(ends, shifts, strict=True):
             names.freeze(low if shift else ())
@@ -221,10 +221,6 @@ class _Translation:
 
 
 def _where(guard: Code, value: Code) -> Code:
-    return (
-        value
-        if guard == number(1)
-        else guard
-        if value == number(1)
-        else apply(Op.IF, guard, value, number(0))
-    )
+    if guard == number(1):
+        return value
+    return guard if value == number(1) else apply(Op.IF, guard, value, number(0))

@@ -13,6 +13,7 @@ import gpupsi
 from experiments import phantom
 from experiments.machine_code import figures
 from experiments.report import Report
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import Processor, choose_processors
 from gpupsi._driver.schedule import Plan
@@ -20,11 +21,11 @@ from gpupsi._events.system import System
 from gpupsi._methods.draws.run import SampleRun
 from gpupsi._methods.jobs import NetworkJob, SystemJob
 from gpupsi._methods.means.pairs import Lengths, PairsJob
-from gpupsi._methods.means.quantities import Asked
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.report import ReportJob
 from gpupsi._methods.means.samples import Averaging, MeasureJob
 from gpupsi._methods.means.tally import Tally
-from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._methods.rare import candidates
 from gpupsi._methods.rare.ensemble import EnsembleJob, Scores
 from gpupsi._methods.rare.start import start_for
@@ -58,8 +59,11 @@ def _pairs(name: str) -> Case:
     model = gpupsi.load(name)
     lengths = Lengths(**gpupsi.estimate(model, 64, method="pairs", seed=1, backend="cpu").tuning or {})
     times = gpupsi.coupling_times(model, 1000, method="pairs", seed=1, backend="cpu").times
-    form, asked = pairs_form(model._network, lengths.shares_clocks), Asked(chosen_measures(model, None))
-    job = PairsJob(form, 1, _OPTIONS, asked, lengths, corrects=True)
+    spec, asked = (
+        pairs_spec(facts_of(model._network), lengths.shares_clocks),
+        MeasureSet(chosen_measures(model, None)),
+    )
+    job = PairsJob(spec, 1, _OPTIONS, asked, lengths, corrects=True)
     return Case(
         job, job.system, Tally().plus, lambda begin, end: float(np.mean(times > end - lengths.length))
     )
@@ -69,7 +73,7 @@ def _rare(name: str) -> Case:
     """With the replicates of a run that is long enough to fill a card."""
     model = gpupsi.load(name)
     target = one_measure(model, next(iter(model.measures)))
-    start = start_for(model._network, target, _OPTIONS)
+    start = start_for(facts_of(model._network), target, _OPTIONS)
     if not (design := candidates.guided(start, target, _OPTIONS, None, None)):
         raise RuntimeError(f"{name} has no guide")
     design = replace(design, rounds=65 * design.ramp)
@@ -79,20 +83,22 @@ def _rare(name: str) -> Case:
             zip(scores.means.tolist(), scores.hits.tolist(), strict=True)
         )
 
-    return _from_the_past(
-        EnsembleJob(model, 1, _OPTIONS, start, target, design, 0), consume, start.forward.system
-    )
+    return _from_the_past(EnsembleJob(1, _OPTIONS, start, target, design, 0), consume, start.forward.system)
 
 
 def _cases(folder: Path) -> Iterator[tuple[str, Case]]:
     for name in ("delta", "batch_tandem"):
         model = gpupsi.load(name)
         last = chosen_measures(model, model.queues[-1])
-        job = MeasureJob(model, 1, _OPTIONS, _SAMPLES, Asked(last).of_state, Averaging())
+        job = MeasureJob(
+            facts_of(model._network), 1, _OPTIONS, _SAMPLES, MeasureSet(last).of_state, Averaging()
+        )
         yield f"`estimate`, {name}", _from_the_past(job, Tally().plus)
         yield (
             f"the report, {name}",
-            _from_the_past(ReportJob(model, 1, _OPTIONS, _SAMPLES, Asked({})), Tally().plus),
+            _from_the_past(
+                ReportJob(facts_of(model._network), 1, _OPTIONS, _SAMPLES, MeasureSet({})), Tally().plus
+            ),
         )
     draws = SampleRun(gpupsi.load("delta"), _SAMPLES, _OPTIONS)
     if isinstance(draws.job, NetworkJob):

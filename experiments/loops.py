@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 import gpupsi
-from experiments.models import LARGE, WIDE
+from experiments.models import LARGE, WIDE, lowered
 from experiments.report import Report
 from experiments.timing import best_times
 from gpupsi._backends.base import Slots, Stop, Tuning
-from gpupsi._backends.compiler import ADVICE, find_compiler
-from gpupsi._backends.cpu import Cpu
-from gpupsi._backends.native import Library
+from gpupsi._backends.cpu.backend import Cpu
+from gpupsi._backends.cpu.compiler import ADVICE, find_compiler
+from gpupsi._backends.cpu.library import Library
 from gpupsi._codegen.mixed import render_mixed
 from gpupsi._codegen.patterns import word_bits
 from gpupsi._codegen.sources import assemble
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 
 _EXAMPLES = "batch_tandem critical_line delta two_queues cox_tandem phase_network shortest_queue call_centre"
@@ -36,7 +35,7 @@ def run(report: Report) -> None:
     works: dict[tuple[str, str], Callable[[], Any]] = {}
     works[_FLOOR] = partial(floor.call, "floor_of_the_stream", sink=np.zeros(1, np.uint32), blocks=blocks)
     models = {name: gpupsi.load(name) for name in _EXAMPLES.split()} | WIDE | LARGE
-    systems = {name: lower(models[name]._network) for name in report.size(list(models), ["delta"])}
+    systems = {name: lowered(models[name]._network) for name in report.size(list(models), ["delta"])}
     for name, system in systems.items():
         bits = word_bits(system)
         has = {"lanes": name not in LARGE, "mixed": render_mixed(system, compiler.vector_bytes, bits)}

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import gpupsi
+from experiments.models import lowered
 from experiments.nvrtc import ARCHITECTURES, compile_for, disassemble
 from experiments.report import Report
-from gpupsi._backends.cuda_layout import lay_out
+from gpupsi._analysis.facts import facts_of
+from gpupsi._backends.cuda.layout import lay_out
 from gpupsi._codegen.patterns import word_bits
-from gpupsi._events.lowering import lower
 from gpupsi._events.system import System
-from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._methods.pairs.pilot import pairs_spec
 
 MODELS = ("delta", "batch_tandem", "cox_tandem")
 _REGISTERS = 65536
@@ -19,7 +20,7 @@ _EVENTS_PER_TURN = 8  # of the kernel's inner loop: one Philox call
 
 
 class Figures(NamedTuple):
-    home: str
+    storage: str
     registers: int
     spilled: int
     occupancy: float
@@ -33,7 +34,7 @@ def figures(system: System, architecture: int) -> Figures:
     by_registers = _REGISTERS // (-(-registers // 8) * 8 * layout.block) * layout.block
     occupancy = min(layout.resident, by_registers) / limits["MaxThreadsPerMultiProcessor"]
     instructions = len(inner_loop(disassemble(cubin))) / _EVENTS_PER_TURN
-    return Figures(layout.home, registers, spilled, occupancy, instructions)
+    return Figures(layout.storage, registers, spilled, occupancy, instructions)
 
 
 def inner_loop(listing: str) -> list[str]:
@@ -63,17 +64,17 @@ def inner_loop(listing: str) -> list[str]:
 def systems(names: list[str]) -> Iterator[tuple[str, str, System]]:
     for name in names:
         network = gpupsi.load(name)._network
-        yield name, "samples", lower(network)
-        yield name, "pairs", pairs_form(network).system
+        yield name, "samples", lowered(network)
+        yield name, "pairs", pairs_spec(facts_of(network)).system
 
 
 def run(report: Report) -> None:
     rows, targets = [], report.size(list(ARCHITECTURES), [80])
     for name, method, system in systems(report.size(list(MODELS), ["delta"])):
         found = [figures(system, architecture) for architecture in targets]
-        homes, registers, spilled, occupancy, instructions = zip(*found, strict=True)
+        storages, registers, spilled, occupancy, instructions = zip(*found, strict=True)
         rows.append(
-            (name, method, homes[0], max(registers), max(spilled), 100 * min(occupancy), *instructions)
+            (name, method, storages[0], max(registers), max(spilled), 100 * min(occupancy), *instructions)
         )
     columns = ["model", "method", "boxes in", "registers", "spilled", "occupancy, %"]
     report.table("machine_code", [*columns, *(f"sm_{each}" for each in targets)], rows)

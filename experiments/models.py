@@ -4,6 +4,11 @@ import itertools
 from typing import Any
 
 from gpupsi import Model
+from gpupsi._analysis.facts import facts_of
+from gpupsi._events.extent import Extent
+from gpupsi._events.lowering import lower
+from gpupsi._events.system import System
+from gpupsi._model.network import Network
 
 
 def tandem(queues: int, capacity: int, load: float = 0.5, first: Any = None, **route: Any) -> Model:
@@ -108,3 +113,10 @@ def class_line(classes: int, stations: int, population: int = 0) -> Model:
     queues["q0"] |= {"start": dict.fromkeys(means, population)} if population else {}
     arrivals = [{"class": c, "rate": 0.7 / sum(means.values()), "to": "q0"} for c in means if not population]
     return Model(queues, classes=list(means), arrivals=arrivals, routes=routes)
+
+
+def lowered(
+    network: Network, phase_sets: bool = True, extent: Extent | None = None, plain: bool = False
+) -> System:
+    """By default with no cuts."""
+    return lower(network, extent or facts_of(network).static_extent, phase_sets, plain)

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpupsi._backends.devices import NVRTC_OPTIONS
+from gpupsi._backends.cuda.devices import NVRTC_OPTIONS
 
 
 def _attributes(threads: int, shared_kb: int, reserved_kb: int) -> dict[str, int]:

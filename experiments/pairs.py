@@ -6,14 +6,15 @@ import gpupsi
 from experiments.models import class_line, erlang, overloaded_batches, polling, tandem, unlimited
 from experiments.report import Report
 from experiments.timing import seconds
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._events.stream import Stream
 from gpupsi._methods.means.choice import choose
 from gpupsi._methods.means.pairs import Lengths, PairsJob
-from gpupsi._methods.means.quantities import Asked
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
-from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._runs.options import Options
 
 _PAIRS, _SHORT_PAIRS = 64, 4096
@@ -39,9 +40,9 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     seed."""
     exact, asked = (
         gpupsi.solve(model, measures=measure)[measure],
-        Asked(model._parse_measures({"m": measure})),
+        MeasureSet(model._parse_measures({"m": measure})),
     )
-    _, tuned, form, _ = choose(model._network, asked, Request(n=1, method="pairs"), Options())
+    _, tuned, form, _ = choose(facts_of(model._network), asked, Request(n=1, method="pairs"), Options())
     assert tuned and form
     # Pairs that need events of their own meet long after the mean has settled.
     step, shares = 8 if tuned.period else max(tuned.warm_up // 128 * 8, 8), []
@@ -63,7 +64,7 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
 def growth(report: Report) -> None:
     rows = []
     for name, model in list(_LINES.items())[: report.size(len(_LINES), 0)]:
-        form = pairs_form(model._network)
+        form = pairs_spec(facts_of(model._network))
         backend = choose_processors("cpu", 1, None)[0].open(form.system, Stop(), Tuning())
         boxes = backend.new_boxes(_PAIRS)
         taken = seconds(partial(backend.advance, boxes, Slots(_PAIRS), Stream(1, 0), 0, _EVENTS, True))

@@ -13,9 +13,8 @@ from experiments import simulators
 from experiments.models import class_line, cycle, erlang, tandem, unlimited
 from experiments.report import Report, cell
 from experiments.timing import seconds
-from gpupsi._driver.extents import extent_of
-from gpupsi._methods.pairs import pilot
-from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._analysis.facts import facts_of
+from gpupsi._methods.pairs.pilot import pairs_spec
 
 ERROR = 0.002
 
@@ -42,8 +41,7 @@ class Timed(NamedTuple):
 
 
 def forget_pilots() -> None:
-    pilot.learnt.clear()
-    extent_of.cache_clear()
+    facts_of.cache_clear()
 
 
 def by_pairs(model: gpupsi.Model, queue: str, error: float = ERROR) -> Timed:
@@ -54,7 +52,7 @@ def by_pairs(model: gpupsi.Model, queue: str, error: float = ERROR) -> Timed:
     forget_pilots()
     taken = seconds(lambda: found.append(work(measures=f"`{queue}`", relative_error=error, seed=2)))
     (mean,), tuning = found[0].values(), found[0].tuning or {}
-    rate = pairs_form(model._network, tuning["shares_clocks"]).system.total_rate
+    rate = pairs_spec(facts_of(model._network), tuning["shares_clocks"]).system.total_rate
     duration = (
         found[0].samples * tuning["length"] / rate * ((mean.high - mean.low) / 2 / mean.value / error) ** 2
     )

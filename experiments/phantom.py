@@ -16,8 +16,9 @@ from unittest import mock
 import numpy as np
 
 from experiments.nvrtc import ARCHITECTURES
-from gpupsi._backends import cuda, cuda_queue
-from gpupsi._backends.signatures import signatures
+from gpupsi._backends.cuda import backend as cuda
+from gpupsi._backends.cuda import queue as cuda_queue
+from gpupsi._backends.signatures import Signature
 from gpupsi._types import Array
 
 ARCHITECTURE = 80
@@ -48,21 +49,24 @@ class Meter:
         yield
         self._paused += time.perf_counter() - began
 
+    def _ran(self, instructions: float) -> None:
+        self.kernel_seconds += instructions / _INSTRUCTIONS_A_SECOND
+
     def launch(self, kernel: str, given: dict[str, Any]) -> None:
         self.launches += 1
-        if kernel in ("advance", "rounds"):
-            boxes = (
-                given["count"]
-                if kernel == "advance"
-                else given["replicates"] * given["size"] * given["steps"]
+        if kernel == "advance":
+            span = given["span"]
+            self._ran(given["slots"]["count"] * (span["end"] - span["begin"]) * self.instructions)
+            self._span[:] = span["begin"] if span["fresh"] else self._span[0], span["end"]
+        elif kernel == "rounds":
+            turns, particles = given["turns"], given["ensemble"]["weights"].size
+            self._ran(
+                particles * (turns["end"] - turns["begin"]) * (turns["steps"] * self.instructions + ROUND)
             )
-            events = int(boxes) * int(given["end"] - given["begin"])
-            self.kernel_seconds += events * self.instructions / _INSTRUCTIONS_A_SECOND
-            if kernel == "rounds":
-                self.kernel_seconds += events // int(given["steps"]) * ROUND / _INSTRUCTIONS_A_SECOND
-            self._span[:] = int(given["begin"]) if given.get("fresh") else self._span[0], int(given["end"])
-        elif "pending_count" in given:
-            given["pending_count"][0] = min(given["count"], int(given["width"] * self.unsettled(*self._span)))
+            self._span[1] = turns["end"]
+        elif "pending" in given:
+            unsettled = int(given["boxes"]["width"] * self.unsettled(*self._span))
+            given["pending"]["length"][0] = min(given["slots"]["count"], unsettled)
         elif kernel == "total":
             given["sums"][:, [32, 33, 34, 99, 100, 101, 102]] = 2**40 + 1
         elif kernel == "count_values":
@@ -71,6 +75,7 @@ class Meter:
 
 class _DeviceArray(np.ndarray[Any, Any]):
     meter: Meter
+    data: Any = SimpleNamespace(ptr=0)
 
     def get(self, out: Array, **_: Any) -> None:
         with self.meter.paused():
@@ -103,14 +108,7 @@ def _cupy(meter: Meter) -> ModuleType:
         meter.waits += 1
 
     def module(code: str, **_: Any) -> SimpleNamespace:
-        def launch(kernel: str, arguments: tuple[Any, ...]) -> None:
-            with meter.paused():
-                names = (parameter.name for parameter in signatures(code)[kernel])
-                meter.launch(kernel, dict(zip(names, arguments, strict=True)))
-
-        return SimpleNamespace(
-            get_function=lambda kernel: lambda grid, block, arguments, **_: launch(kernel, arguments)
-        )
+        return SimpleNamespace(get_function=lambda kernel: lambda *_, **__: None)
 
     attributes = ARCHITECTURES[ARCHITECTURE] | {"MultiProcessorCount": _MULTIPROCESSORS}
     device = SimpleNamespace(id=0, use=lambda: None, attributes=attributes, mem_info=(_MEMORY, _MEMORY))
@@ -136,7 +134,15 @@ def _cupy(meter: Meter) -> ModuleType:
 def installed(meter: Meter) -> Iterator[None]:
     """Launches are paced as if the kernels took the time that their instructions imply."""
     clock = SimpleNamespace(perf_counter=lambda: meter.host_clock() + meter.kernel_seconds)
+    pack = cuda._by_value
+
+    def metered(kernel: str, signature: Signature, arguments: dict[str, Any]) -> Any:
+        with meter.paused():
+            meter.launch(kernel, arguments)
+        return pack(kernel, signature, arguments)
+
     with (
+        mock.patch.object(cuda, "_by_value", metered),
         mock.patch.dict(sys.modules, cupy=_cupy(meter)),
         mock.patch.object(cuda_queue, "time", clock),
         mock.patch.object(cuda.Cuda, "_check"),

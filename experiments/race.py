@@ -10,7 +10,7 @@ import gpupsi
 from experiments import textbook
 from experiments.report import Report, cell
 from experiments.timing import size_for, turns
-from gpupsi._backends.devices import survey
+from gpupsi._backends.cuda.devices import survey
 from gpupsi._types import Array
 
 MODELS = ("batch_tandem", "critical_line", "delta")

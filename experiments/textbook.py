@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 import gpupsi
-from gpupsi._backends.alias import alias_row
+from gpupsi._backends.cpu.alias import alias_row
 from gpupsi._model.network import Delivery
 from gpupsi._types import Array
 

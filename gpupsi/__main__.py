@@ -1,3 +1,5 @@
+"""`python -m gpupsi` runs the command."""
+
 from gpupsi._cli.main import main
 
 raise SystemExit(main())

@@ -1,3 +1,5 @@
+"""Type aliases that the whole package uses."""
+
 import os
 from typing import Any, TypeAlias
 

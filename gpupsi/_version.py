@@ -1,3 +1,5 @@
+"""The versions of the package, the event stream and the stored formats."""
+
 __version__ = "1.1.0"
 
 # Changes whenever the same (model, seed, index) would give another sample: the generator, the
@@ -5,5 +7,5 @@ __version__ = "1.1.0"
 STREAM_VERSION = 1
 
 # Of stored samples and checkpoints. A new version needs a migration from every older one.
-# Format 2 is format 1 with the models, columns and methods that release 1.0.0 does not know.
+# _analysis/compatibility.py says which one a result gets.
 FORMAT_VERSION = 2

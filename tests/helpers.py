@@ -13,16 +13,16 @@ import numpy as np
 from scipy import stats
 
 import gpupsi
+from experiments.models import lowered
 from gpupsi._backends.base import Slots, Stop, Tuning
 from gpupsi._backends.processors import choose_processors
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 from gpupsi._methods.draws.run import SampleRun
 from gpupsi._runs.options import Options
 
 ROOT = Path(__file__).parent.parent
-FAULTS = ROOT / "tests" / "faults"
-EXACT = json.loads((ROOT / "tests" / "exact.json").read_text())
+FAULTS = ROOT / "tests" / "data" / "faults"
+EXACT = json.loads((ROOT / "tests" / "data" / "exact.json").read_text())
 
 # Each statistical check has this false-alarm rate. There are under 200, so all together have under 2 %,
 # and as they are seeded, they fail only when the samples change.
@@ -130,7 +130,7 @@ def reference(model, n=333):
 
 
 def opened(model, backend, **tuning):
-    return choose_processors(backend, 1, None)[0].open(lower(model._network), Stop(), Tuning(**tuning))
+    return choose_processors(backend, 1, None)[0].open(lowered(model._network), Stop(), Tuning(**tuning))
 
 
 LOADED = gpupsi.Model(
@@ -186,7 +186,7 @@ def mutations(text, pattern, replacements, count):
 def counters(rates):
     """Each event adds to a counter of its own."""
     queues = {f"n{k}": {"capacity": 10**9} for k in range(len(rates))}
-    return lower(
+    return lowered(
         gpupsi.Model(
             queues, arrivals=[{"rate": rate, "to": name} for rate, name in zip(rates, queues, strict=True)]
         )._network

@@ -41,7 +41,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
 def test_the_docstrings_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
-        getattr(gpupsi, name).__doc__, vars(gpupsi).copy(), name, None, 0
+        getattr(gpupsi, name).__doc__, {each: getattr(gpupsi, each) for each in gpupsi.__all__}, name, None, 0
     )
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed

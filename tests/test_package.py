@@ -1,6 +1,7 @@
 """The shape of the package, and that it works once installed."""
 
 import ast
+import graphlib
 import importlib.util
 import inspect
 import json
@@ -17,8 +18,11 @@ import gpupsi
 from tests.helpers import ROOT
 
 STAGES = [
+    "_expressions",
     "_model",
+    "_formats",
     "_events",
+    "_analysis",
     "_codegen",
     "_backends",
     "_driver",
@@ -32,7 +36,7 @@ BY_NAME = re.compile(r"(==|!=|in) \(?'(auto', ')?(cuda|cpu|numpy)'|isinstance.*(
 CALLS = [name for name in gpupsi.__all__ if inspect.isfunction(getattr(gpupsi, name))]
 
 
-def stages_used(text, package):
+def imported(text, package):
     """By any import at any depth, relative ones and those of `from gpupsi import stage` included."""
     names = set()
     for node in ast.walk(ast.parse(text)):
@@ -41,8 +45,29 @@ def stages_used(text, package):
         elif isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names |= {f"{module}.{alias.name}" for alias in node.names}
-    parts = [[*name.split("."), ""] for name in names if name.partition(".")[0] == "gpupsi"]
+    return names
+
+
+def stages_used(text, package):
+    parts = [[*name.split("."), ""] for name in imported(text, package) if name.partition(".")[0] == "gpupsi"]
     return {part[1] if part[1].startswith("_") else "_api" for part in parts}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "gpupsi").rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        names = imported(path.read_text("utf-8"), module.rpartition(".")[0])
+        graph[module] = (names | {name.rpartition(".")[0] for name in names}) & paths.keys()
+    graphlib.TopologicalSorter(graph).prepare()
+    graph["gpupsi._backends.base"].add("gpupsi._backends.ensembles")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_architecture_names_every_package():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert re.findall(r"^\| `(_\w+)` \|", text, re.MULTILINE) == STAGES
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -55,7 +80,7 @@ def test_imports_point_one_way(stage):
 def test_control_late_and_relative_imports_are_seen():
     text = "def f():\n    from ..._cli import main\n    import gpupsi._runs.job\n"
     text += "    from gpupsi import _driver, solve"
-    assert stages_used(text, "gpupsi._model.formats") == {"_cli", "_runs", "_driver", "_api"}
+    assert stages_used(text, "gpupsi._formats.jmt") == {"_cli", "_runs", "_driver", "_api"}
     assert {path.parent.name for path in (ROOT / "gpupsi").glob("*/__init__.py")} == set(STAGES)
 
 
@@ -78,9 +103,7 @@ def test_the_keywords_that_an_editor_sees_are_the_declared_ones(name):
 
 
 def test_nothing_else_is_public():
-    assert {name for name in vars(gpupsi) if not name.startswith("_")} == set(gpupsi.__all__) - {
-        "__version__"
-    }
+    assert {name for name in dir(gpupsi) if not name.startswith("_")} == set(gpupsi.__all__) - {"__version__"}
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -93,7 +116,7 @@ def test_docstrings_name_every_argument(name):
 
 
 def test_heavy_libraries_are_imported_late():
-    script = "import gpupsi, sys; print(*{name.partition('.')[0] for name in sys.modules})"
+    script = "from gpupsi import *; import sys; print(*{name.partition('.')[0] for name in sys.modules})"
     loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
     assert "numpy" in loaded
     assert not {"scipy", "cupy", "distributed", "pyarrow", "pandas", "matplotlib", "rich"} & set(loaded)
@@ -133,7 +156,22 @@ def test_installed_outside_the_checkout(tmp_path, source):
 
 def test_a_small_estimate_loads_only_what_it_needs():
     script = "import sys; from gpupsi._cli.main import main; main(); print(*sys.modules)"
-    line = [sys.executable, "-c", script, "estimate", "fork_join", "--backend", "cpu"]
+    line = [sys.executable, "-c", script, "estimate", "fork_join", "-n", "99", "--backend", "cpu"]
     loaded = set(subprocess.check_output(line, cwd=ROOT, text=True).split())
-    assert "gpupsi._backends.cpu" in loaded
-    assert not loaded & {"numpy.ma", "numpy.random", "gpupsi._backends.cuda", "gpupsi._methods.solver"}
+    assert "gpupsi._backends.cpu.backend" in loaded
+    assert not loaded & {
+        "numpy.ma",
+        "numpy.random",
+        "gpupsi._backends.cuda.backend",
+        "gpupsi._methods.solver",
+        "gpupsi._methods.draws",
+        "gpupsi._formats.matrix",
+        "gpupsi._formats.jmt",
+        "gpupsi._runs.cluster",
+    }
+
+
+def test_the_package_alone_loads_nothing():
+    script = "import gpupsi, sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
+    assert {name for name in loaded if name.startswith(("gpupsi", "numpy"))} == {"gpupsi", "gpupsi._version"}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gpupsi
-from experiments.models import in_pairs, tandem
+from experiments.models import in_pairs, lowered, tandem
 from experiments.papers.common import curve, mean_time
 from experiments.report import Report, panels
 from experiments.timing import best_times
@@ -14,7 +14,6 @@ from gpupsi._backends.base import Stop, Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import SPLIT_EFFORT
-from gpupsi._events.lowering import lower
 from gpupsi._events.stream import Stream
 
 _COX = {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
@@ -48,7 +47,7 @@ def run(report: Report) -> None:
 
 def _split_every_sample(model: gpupsi.Model, limit: int, n: int) -> None:
     """The paper's algorithm, doubling from 1. gpupsi's own driver splits only where that pays."""
-    system = lower(model._network)
+    system = lowered(model._network)
     batch = Batch(choose_processors("cpu", 1, None)[0].open(system, Stop(), Tuning()), Stream(1, 0), n, None)
     numbers, horizon = np.arange(n), 1
     while len(numbers):

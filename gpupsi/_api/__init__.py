@@ -1,2 +1,3 @@
-"""The public calls. Each checks its arguments and hands them to one method. The less common ones import
-theirs late, as every command loads this package."""
+"""The public calls. Each checks its arguments and hands them to one method, which it imports late: every
+command loads this package, for its flags.
+"""

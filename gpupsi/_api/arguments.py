@@ -9,8 +9,8 @@ import typing
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._declared import Declared
-from gpupsi._driver.faults import faults_of
 from gpupsi._errors import GpupsiError, enough_memory, notice, suggestion
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
@@ -73,7 +73,9 @@ def checked_network(model: Any, what: str) -> Model:
 @contextlib.contextmanager
 def warning_of(*models: Any, couples: bool = True) -> Iterator[None]:
     """Gives notice of the models' faults. A call that several closed classes defeat says so in its error."""
-    faults = [faults_of(model._network) for model in map(checked_model, models) if isinstance(model, Model)]
+    faults = [
+        facts_of(model._network).faults for model in map(checked_model, models) if isinstance(model, Model)
+    ]
     for warning in dict.fromkeys(warning for each in faults for warning in each.warnings):
         notice(warning)
     yield

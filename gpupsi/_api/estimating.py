@@ -6,8 +6,6 @@ from typing import Any, Unpack
 from gpupsi._api.arguments import checked_network, takes, warning_of
 from gpupsi._api.keywords import EstimateKeywords, RareKeywords
 from gpupsi._errors import enough_memory
-from gpupsi._methods.means import run as means
-from gpupsi._methods.means import sweep as sweeps
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._model.chain import Chain
@@ -52,6 +50,8 @@ def estimate(model: Model | Chain, n: int | None = None, **keywords: Unpack[Esti
     >>> round(estimate(load("cox_tandem"), 10**5, seed=1)["first"].value, 1)
     6.4
     """
+    from gpupsi._methods.means import run as means
+
     with warning_of(model):
         return means.run(model, Request.of(keywords, n=n), Options.of(keywords))
 
@@ -97,6 +97,8 @@ def sweep(
 
 
 def swept(model: Model, parameters: Any, request: Request, options: Options) -> Sweep:
+    from gpupsi._methods.means import sweep as sweeps
+
     network = checked_network(model, "a sweep")
     parameters = network._sweep if parameters is None else parameters
     with warning_of(*(models := sweeps.grid(network, parameters))):

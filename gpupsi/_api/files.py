@@ -8,8 +8,8 @@ from typing import Any, TypeVar, Unpack, overload
 from gpupsi._api.arguments import takes
 from gpupsi._api.keywords import LoadKeywords
 from gpupsi._errors import GpupsiError, ModelError, enough_memory
+from gpupsi._formats import registry
 from gpupsi._model.chain import Chain
-from gpupsi._model.formats import registry
 from gpupsi._model.model import Model
 from gpupsi._results.samples import ChainSamples, Samples, stored
 from gpupsi._types import PathLike

@@ -6,10 +6,8 @@ from typing import Any, Unpack, overload
 
 from gpupsi._api.arguments import checked_model, takes, warning_of
 from gpupsi._api.keywords import BatchKeywords, SampleKeywords
-from gpupsi._methods.draws.run import SampleRun
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
-from gpupsi._results import storage
 from gpupsi._results.samples import ChainSamples, Samples
 from gpupsi._runs.options import Options
 from gpupsi._types import PathLike
@@ -66,6 +64,8 @@ def sample(
     >>> sample(load("cox_tandem"), 3, seed=1).counts.shape
     (3, 2)
     """
+    from gpupsi._methods.draws.run import SampleRun
+
     with warning_of(model), closing(SampleRun(model, n, Options.of(keywords), reward)) as run:
         return run.whole_on_device() if on_device else run.whole()
 
@@ -105,6 +105,8 @@ def sample_batches(
     >>> sum(len(batch) for batch in sample_batches(load("cox_tandem"), 1000))
     1000
     """
+    from gpupsi._methods.draws.run import SampleRun
+
     run = SampleRun(checked_model(model), n, Options.of(keywords), reward)
 
     def batches() -> Iterator[Samples | ChainSamples]:
@@ -148,6 +150,9 @@ def write_samples(
     >>> write_samples(load("cox_tandem"), 100, "samples.npz", seed=5)
     5
     """
+    from gpupsi._methods.draws.run import SampleRun
+    from gpupsi._results import storage
+
     storage.check_suffix(path)
     with warning_of(model), closing(SampleRun(model, n, Options.of(keywords), reward)) as run:
         return run.write(path)

@@ -1,21 +1,18 @@
-"""What every backend offers the driver."""
+"""The interface of a backend, and the batches, sums and ensembles that pass through it."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
-from gpupsi._model.expression import Code
+from gpupsi._expressions.code import Code
 from gpupsi._types import Array
-
-if TYPE_CHECKING:
-    from gpupsi._backends.ensembles import Ensemble, Tilt
 
 Buffer: TypeAlias = Any  # an array wherever the backend keeps them
 
@@ -78,6 +75,48 @@ class Follower(Protocol):
 
     def trace(self, boxes: Array, stream: Stream, slots: Array, begin: int, steps: int) -> Array:
         """The boxes at time `begin` and after each event: an array [side, component, slot, time]."""
+
+
+class Tilt(NamedTuple):
+    """Other probabilities for the events, as thresholds; and for each event what it does to a weight."""
+
+    cuts: Buffer  # with a spare entry at the end
+    ratios: Buffer
+    is_rare: Buffer
+    ranges: Buffer
+
+
+class Strata(NamedTuple):
+    """Each has a backend that draws its events, and a factor on its weights. A second one has a tilt."""
+
+    backends: Sequence["Backend"]
+    factors: Array
+    tilt: Tilt | None = None
+
+
+@dataclass
+class Ensemble:
+    """A replicate has its slots by stratum, and within that by bin."""
+
+    backend: "Backend"
+    replicates: int
+    counts: Array  # of the particles: [stratum, bin]
+    strata: Strata
+    table: Buffer | None  # the bin at each level; by default the level itself
+    codes: Sequence[Code]  # of the target and of the level
+    steps: int
+    ramp: int
+    rounds: int
+    scratch: dict[str, Buffer] = field(default_factory=dict)  # a backend's own, kept from round to round
+
+    def __post_init__(self) -> None:
+        backend, self.size, self.bins = self.backend, int(self.counts.sum()), self.counts.shape[1]
+        self.starts = backend.upload(np.append(0, self.counts.cumsum()))
+        self.factors = backend.upload(self.strata.factors)
+        self.weights = backend.empty((self.replicates * self.size,), np.float64)
+        self.values = backend.empty((2, 2, self.replicates * self.size), np.float64)
+        self.scores = backend.empty((1, self.replicates, self.rounds), np.float64)  # the weight on target
+        self.hits = backend.zeros((self.replicates,), np.float64)  # the particles there, after the ramp
 
 
 class Backend(ABC):
@@ -194,16 +233,16 @@ class Backend(ABC):
     def spread(self, boxes: Buffer, weights: Buffer, starts: Buffer, shares: Array) -> None:
         """Fill each replicate with its starts in turn, and give its particles these weights."""
 
-    def run_together(self, ensemble: "Ensemble", boxes: Buffer, stream: Stream) -> bool:
+    def run_together(self, ensemble: Ensemble, boxes: Buffer, stream: Stream) -> bool:
         """Run all the rounds, if there is a quicker way than step by step."""
         return False
 
     @abstractmethod
-    def resample(self, ensemble: "Ensemble", stream: Stream, round_: int) -> Slots:
+    def resample(self, ensemble: Ensemble, stream: Stream, round_: int) -> Slots:
         """Score one round, set the new weights, and return each slot's parent. See batch/resample.h."""
 
     @abstractmethod
     def reweigh(
-        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: "Tilt"
+        self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
     ) -> None:
         """Carry the likelihood ratio of the listed slots' events. See batch/tilt.h."""

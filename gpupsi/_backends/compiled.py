@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Slots, Stop, Sums, Tuning
-from gpupsi._backends.ensembles import Ensemble, Tilt
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tilt, Tuning
 from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
@@ -16,7 +15,7 @@ from gpupsi._codegen.render import sizes
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
-from gpupsi._model.expression import Code, Op, stack_height
+from gpupsi._expressions.code import Code, Op, stack_height
 from gpupsi._types import Array
 
 _LIMBS = 68  # as in kernels/batch/sums.h
@@ -47,15 +46,21 @@ def stream_tables(system: System) -> dict[str, Any]:
     return threshold_tables(thresholds([event.rate for event in system.events]), len(system.events))
 
 
-def model_tables(system: System, bits: int) -> dict[str, Any]:
-    """The arguments of every kernel that applies events."""
+def model_tables(system: System, bits: int, records: Array) -> dict[str, Array]:
+    """As the Model of kernels/common/arguments.h."""
     patterns = envelopes(system)
-    tables = {"tables": patterns.tables.astype(f"uint{bits}"), "numbers": patterns.numbers}
-    return tables | {"watched": watched(system), **stream_tables(system)}
+    tables = patterns.tables.astype(f"uint{bits}")
+    return {"records": records, "tables": tables, "numbers": patterns.numbers, "watched": watched(system)}
+
+
+def listed_slots(numbers: Array) -> dict[str, Any]:
+    """As the Slots of kernels/common/arguments.h, on the host."""
+    return {"numbers": numbers.astype(np.uint32), "listed": True, "count": len(numbers)}
 
 
 class Compiled(Backend):
-    _model: dict[str, Any]  # the arguments of `advance` that do not change
+    _model: dict[str, Any]  # this and the next are structs of kernels/common/arguments.h
+    _thresholds: dict[str, Any]
     warp = block = 1  # the threads of a launch that run in lockstep, and that can wait for each other
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning) -> None:
@@ -64,81 +69,83 @@ class Compiled(Backend):
         self.word = np.dtype(f"uint{self.bits}")
         self._no_slots, self._no_spans = self.zeros((1,), np.uint32), self.zeros((1,), np.int64)
         self._no_count = self.zeros((1,), np.uint64)
-        self._programs: dict[int, tuple[Sequence[Code], Buffer, int]] = {}
+        self._tops, self._alarm = self.upload(system.start_box.astype(self.word)), self.zeros((1,), np.uint32)
+        self._programs: dict[int, tuple[Sequence[Code], dict[str, Any], int]] = {}
 
     @abstractmethod
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
         """Run a kernel of the batch source."""
 
-    def model_arguments(self, data: Array) -> dict[str, Any]:
-        given = model_tables(self.system, self.bits) | {
-            "tops": self.system.start_box.astype(self.word),
-            "data": data,
-        }
-        return self._uploaded(given) | {"alarm": self.zeros((1,), np.uint32)}
+    def load_model(self, records: Array) -> None:
+        self._model = self._uploaded(model_tables(self.system, self.bits, records))
+        self.set_thresholds(stream_tables(self.system)["cuts"][:-1])
 
     def _uploaded(self, given: dict[str, Any]) -> dict[str, Any]:
         return {name: x if isinstance(x, int) else self.upload(x) for name, x in given.items()}
 
     def set_thresholds(self, cuts: Array) -> None:
-        self._model = self._model | self._uploaded(threshold_tables(cuts, len(self.system.events)))
+        self._thresholds = self._uploaded(threshold_tables(cuts, len(self.system.events)))
 
     def raise_alarm(self, number: int) -> None:
         """Twins share the alarm, so it is reset in place."""
         if number:
-            self._model["alarm"].fill(0)
+            self._alarm.fill(0)
             raise AlarmPassed(self.system.alarms[number - 1])
 
-    def advance_arguments(
-        self, boxes: Buffer, slots: Slots, stream: Stream, spans: Buffer | None
-    ) -> dict[str, Any]:
-        narrowing = {"spans": self._no_spans if spans is None else spans, "spanned": spans is not None}
-        return {**self._view(boxes, slots), "count": slots.size, **stream._asdict(), **narrowing}
+    def advance_arguments(self, boxes: Buffer, slots: Slots, stream: Stream) -> dict[str, Any]:
+        """Those that every backend's `advance` takes, but for the span."""
+        batch = {"boxes": self._boxes(boxes), "slots": self._slots(slots), "stream": stream._asdict()}
+        return batch | {"thresholds": self._thresholds, "model": self._model, "alarm": self._alarm}
 
-    def _view(self, boxes: Buffer, slots: Slots, prefix: str = "") -> dict[str, Any]:
+    def _span(self, begin: int, end: int, fresh: bool, spans: Buffer | None) -> dict[str, Any]:
+        own = {"own": self._no_spans if spans is None else spans, "has_own": spans is not None}
+        return {"begin": begin, "end": end, "fresh": fresh, "tops": self._tops, **own}
+
+    def _boxes(self, boxes: Buffer) -> dict[str, Any]:
+        _, components, width = boxes.shape
+        return {"cells": boxes, "width": width, "components": components, "intervals": self.system.intervals}
+
+    def _slots(self, slots: Slots) -> dict[str, Any]:
         listed = slots.listed is not None
-        numbers = slots.listed if listed else self._no_slots
-        view = {"boxes": boxes, "width": boxes.shape[2], "slots": numbers, "listed": listed}
-        return {prefix + name: value for name, value in view.items()}
+        return {"numbers": slots.listed if listed else self._no_slots, "listed": listed, "count": slots.size}
 
     def _list(
         self, kernel: str, boxes: Buffer, slots: Slots, room: int, stack: int, **arguments: Any
     ) -> Slots:
-        pending, count = self._no_slots, self._no_count  # with no room, the kernel writes neither
+        numbers, length = self._no_slots, self._no_count  # with no room, the kernel writes neither
         if room:
-            pending, count = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
-        arguments["components"] = len(self.system.components)
-        arguments |= {"count": slots.size, "pending": pending, "pending_count": count}
-        self.launch(kernel, slots.size, stack, **self._view(boxes, slots), **arguments)
-        return Slots(int(self.download(count)[0]) if room else 0, pending)
+            numbers, length = self.empty((room + 1,), np.uint32), self.zeros((1,), np.uint64)
+        arguments["pending"] = {"numbers": numbers, "length": length}
+        self.launch(
+            kernel, slots.size, stack, boxes=self._boxes(boxes), slots=self._slots(slots), **arguments
+        )
+        return Slots(int(self.download(length)[0]) if room else 0, numbers)
 
     def uncoupled(self, boxes: Buffer, slots: Slots) -> Slots:
-        return self._list("uncoupled", boxes, slots, slots.size, LEAST_STACK, intervals=self.system.intervals)
+        return self._list("uncoupled", boxes, slots, slots.size, LEAST_STACK)
 
-    def program(self, codes: Sequence[Code]) -> tuple[Buffer, int]:
-        """The postfix code of these measures, and the stack that it needs."""
+    def program(self, codes: Sequence[Code]) -> tuple[dict[str, Any], int]:
+        """The Measures of kernels/batch/measures.h, and the stack that it needs."""
         if id(codes) not in self._programs:  # the entry keeps `codes` alive, so its id is not reused
             if len(self._programs) > 8:
                 self._programs.clear()
             program = [pair for row, code in enumerate(codes) for pair in (*code, (Op.STORE, row))]
             stack = max(LEAST_STACK, 1 << (max(map(stack_height, codes)) - 1).bit_length())
-            self._programs[id(codes)] = codes, self.upload(np.array(program, np.float64)), stack
+            code = self.upload(np.array(program, np.float64))
+            self._programs[id(codes)] = (
+                codes,
+                {"code": code, "length": len(program), "count": len(codes)},
+                stack,
+            )
         return self._programs[id(codes)][1:]
 
     def evaluate(
         self, boxes: Buffer, slots: Slots, codes: Sequence[Code], values: Buffer, listing: bool
     ) -> Slots:
-        code, stack = self.program(codes)
-        arguments = {"code": code, "length": code.shape[0], "measures": len(codes), "values": values}
+        measures, stack = self.program(codes)
+        room = slots.size if listing else 0
         return self._list(
-            "evaluate",
-            boxes,
-            slots,
-            slots.size if listing else 0,
-            stack,
-            listing=listing,
-            intervals=self.system.intervals,
-            **arguments,
+            "evaluate", boxes, slots, room, stack, measures=measures, values=values, listing=listing
         )
 
     def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
@@ -152,54 +159,62 @@ class Compiled(Backend):
         )
 
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
-        view = self._view(sums, slots)
-        arrays = {"sums": view.pop("boxes"), "values": values, "rows": sums.shape[0] * sums.shape[1]}
-        self.launch("accumulate", slots.size, count=slots.size, sign=sign, **arrays, **view)
+        sizes = {"rows": sums.shape[0] * sums.shape[1], "width": sums.shape[2]}
+        self.launch(
+            "accumulate", slots.size, sums=sums, values=values, slots=self._slots(slots), sign=sign, **sizes
+        )
 
     def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:
         return self._list("apart", boxes, slots, slots.size, LEAST_STACK, others=others)
 
     def count_values(self, histogram: Buffer, boxes: Buffer, slots: Slots, step: int) -> None:
-        sizes = {"count": slots.size, "queues": histogram.shape[0], "bins": histogram.shape[1]}
-        self.launch(
-            "count_values", slots.size, histogram=histogram, step=step, **sizes, **self._view(boxes, slots)
-        )
+        given = {
+            "histogram": histogram,
+            "queues": histogram.shape[0],
+            "bins": histogram.shape[1],
+            "step": step,
+        }
+        self.launch("count_values", slots.size, boxes=self._boxes(boxes), slots=self._slots(slots), **given)
 
     def copy(self, to: Buffer, to_slots: Slots, source: Buffer, source_slots: Slots) -> None:
-        views = self._view(to, to_slots, "to_") | self._view(source, source_slots, "from_")
-        self.launch("copy_boxes", to_slots.size, count=to_slots.size, components=to.shape[1], **views)
+        slots = {"to_slots": self._slots(to_slots), "source_slots": self._slots(source_slots)}
+        self.launch("copy_boxes", to_slots.size, to=self._boxes(to), source=self._boxes(source), **slots)
 
     def export(self, boxes: Buffer, counts: Buffer, offset: int) -> None:
         rows = {"counts": counts, "queues": counts.shape[1], "offset": offset}
-        self.launch("export_counts", boxes.shape[2], boxes=boxes, width=boxes.shape[2], **rows)
+        self.launch("export_counts", boxes.shape[2], boxes=self._boxes(boxes), **rows)
 
     def spread(self, boxes: Buffer, weights: Buffer, starts: Buffer, shares: Array) -> None:
-        arrays = {"boxes": boxes, "weights": weights, "starts": starts, "shares": self.upload(shares)}
-        sizes = {"width": weights.size, "components": boxes.shape[1], "size": len(shares)}
-        self.launch(
-            "spread", weights.size, distinct=starts.shape[2] * len(shares) // weights.size, **arrays, **sizes
-        )
+        given = {"weights": weights, "shares": self.upload(shares), "size": len(shares)}
+        self.launch("spread", weights.size, boxes=self._boxes(boxes), starts=self._boxes(starts), **given)
 
-    def resampling_arguments(self, ensemble: Ensemble, stream: Stream) -> dict[str, Any]:
+    def _ensemble(self, ensemble: Ensemble) -> dict[str, Any]:
+        """As in kernels/batch/resample.h."""
         if not (own := ensemble.scratch):
-            spare, table = (ensemble.replicates * (ensemble.size + 5 * (ensemble.bins + 1)),), ensemble.table
-            names = "values replicates size bins starts factors ramp rounds weights scores hits"
-            own |= {name: getattr(ensemble, name) for name in names.split()}
-            own |= {
-                "spare_doubles": self.empty(spare, np.float64),
-                "spare_words": self.empty(spare, np.uint32),
-            }
-            own |= {
-                "parents": self.empty((ensemble.weights.size,), np.uint32),
+            spare = (ensemble.replicates * (ensemble.size + 5 * (ensemble.bins + 1)),)
+            shared = ("replicates", "ramp", "rounds", "values", "weights", "scores", "hits")
+            own |= {name: getattr(ensemble, name) for name in shared}
+            own["shape"] = {
+                "size": ensemble.size,
+                "bins": ensemble.bins,
                 "strata": len(ensemble.counts),
+                "starts": ensemble.starts,
+                "factors": ensemble.factors,
+                "table": self.zeros((1,), np.int32) if ensemble.table is None else ensemble.table,
+                "entries": 0 if ensemble.table is None else ensemble.table.size,
             }
-            own["table"], own["entries"] = (
-                (self.zeros((1,), np.int32), 0) if table is None else (table, table.size)
+            own["spare_doubles"], own["spare_words"] = (
+                self.empty(spare, np.float64),
+                self.empty(spare, np.uint32),
             )
-        return own | {"seed": stream.seed, "first": stream.first}
+            own["parents"] = self.empty((ensemble.weights.size,), np.uint32)
+        return own
+
+    def _tilt(self, tilt: Tilt) -> dict[str, Any]:
+        return tilt._asdict() | {"cut_count": tilt.cuts.size - 1, "range_count": tilt.ranges.shape[0]}
 
     def resample(self, ensemble: Ensemble, stream: Stream, round_: int) -> Slots:
-        given, size = self.resampling_arguments(ensemble, stream), ensemble.size
+        given, size = self._ensemble(ensemble), ensemble.size
         blocks, parts = 1, [(2**_PHASES - 1, 0, size)]
         if self.block > 1 and size > _MOST_FOR_A_BLOCK:
             blocks = -(-size // (8 * self.block))
@@ -209,24 +224,21 @@ class Compiled(Backend):
                 for begin in range(0, size if phase == _WEIGH else 1, _MOST_WEIGHED)
             ]
         for phases, begin, end in parts:
-            part = {"turn": round_, "blocks": blocks, "phases": phases, "begin": begin, "end": end}
-            self.launch("resample", ensemble.replicates * blocks * self.block, **part, **given)
+            stage = {"turn": round_, "blocks": blocks, "phases": phases, "begin": begin, "end": end}
+            self.launch(
+                "resample",
+                ensemble.replicates * blocks * self.block,
+                ensemble=given,
+                stream=stream._asdict(),
+                stage=stage,
+            )
         return Slots(ensemble.weights.size, given["parents"])
 
     def reweigh(
         self, weights: Buffer, slots: Slots, stream: Stream, begin: int, end: int, tilt: Tilt
     ) -> None:
-        span = {"seed": stream.seed, "first": stream.first, "begin": begin, "end": end}
-        listed = {"weights": weights, "slots": slots.listed, "count": slots.size}
-        self.launch(
-            "reweigh",
-            slots.size,
-            cut_count=tilt.cuts.size - 1,
-            range_count=tilt.ranges.shape[0],
-            **tilt._asdict(),
-            **span,
-            **listed,
-        )
+        given = {"slots": self._slots(slots), "stream": stream._asdict(), "tilt": self._tilt(tilt)}
+        self.launch("reweigh", slots.size, weights=weights, begin=begin, end=end, **given)
 
 
 def _joined(limbs: Array) -> list[int]:

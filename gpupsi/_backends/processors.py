@@ -9,12 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from gpupsi._backends.base import Backend, Follower, Stop, Tuning
-from gpupsi._backends.compiler import ADVICE, CompileError, Compiler, find_compiler
-from gpupsi._backends.cpu import Cpu
-from gpupsi._backends.devices import survey
-from gpupsi._backends.follower import follower_for
-from gpupsi._backends.reference import Reference
-from gpupsi._codegen.patterns import word_bits
+from gpupsi._backends.cpu.compiler import ADVICE, CompileError, Compiler, find_compiler
+from gpupsi._backends.cuda.devices import survey
 from gpupsi._errors import BackendError, GpupsiError, notice_once
 from gpupsi._events.system import System
 
@@ -39,16 +35,24 @@ class Processor(NamedTuple):
         return backend
 
     def _open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
+        """Each is imported late, as a command needs one at most."""
         if self.backend == "cuda":
-            from gpupsi._backends.cuda import Cuda  # most commands need not wait for it
+            from gpupsi._backends.cuda.backend import Cuda
 
             return Cuda(system, stop, tuning, self.device, self.queue)
         if self.compiler:
+            from gpupsi._backends.cpu.backend import Cpu
+
             with contextlib.suppress(CompileError):  # which has had its notice
                 return Cpu(system, stop, tuning, self.compiler)
+        from gpupsi._backends.numpy.backend import Reference
+
         return Reference(system, stop)
 
     def follower(self, system: System, stop: Stop) -> Follower:
+        from gpupsi._backends.cpu.follower import follower_for
+        from gpupsi._codegen.patterns import word_bits
+
         return follower_for(system, stop, self.compiler, word_bits(system))
 
 

@@ -1,23 +1,23 @@
-"""A few short runs of every kernel of a backend, beside the reference."""
+"""A backend's self-check: a few short runs of every kernel, compared with the reference."""
 
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Slots
-from gpupsi._backends.ensembles import Ensemble, Strata, Tilt
-from gpupsi._backends.reference import Reference
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Strata, Tilt
+from gpupsi._backends.ensembles import new_tilt, run_ensemble
+from gpupsi._backends.numpy.backend import Reference
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._events.stream import Stream, thresholds
-from gpupsi._model.expression import Instruction, Op
+from gpupsi._expressions.code import Instruction, Op
 
 _REPLICATES, _SIZE = 20, 15
 _WIDTH = _REPLICATES * _SIZE  # several blocks, the last one partial
 _COUNTS = np.array([[2, 1, 3, 1, 2], [1, 1, 2, 1, 1]])
 _STREAM = Stream(seed=0x9E3779B97F4A7C15, first=2**32 - _WIDTH // 2)
 _MOST_BINS = 2**16  # a larger histogram is left to the host
-_FIRST_QUEUE = (Instruction(Op.QUEUE, 0),)
+_FIRST_QUEUE = (Instruction(Op.COMPONENT, 0),)
 _MEASURES = [
     (
         *_FIRST_QUEUE,
@@ -51,7 +51,7 @@ def _ensemble(backend: Backend, rounds: int) -> tuple[Ensemble, Buffer]:
     """With a tilted stratum, and two starts for each replicate."""
     rates = 1.0 + np.arange(len(backend.system.events)) % 3
     rates *= [event.rate > 0 for event in backend.system.events]
-    tilt = Tilt.of(backend, thresholds(rates.tolist()), 1 / (1 + rates), rates != 2, usual=1.25)
+    tilt = new_tilt(backend, thresholds(rates.tolist()), 1 / (1 + rates), rates != 2, usual=1.25)
     strata = Strata([backend, backend.with_rates(rates.tolist())], np.array([0.75, 1.0]), tilt)
     table, starts = backend.upload(np.array([3, 0, 4, 1], np.int32)), backend.new_boxes(2 * _REPLICATES)
     backend.advance(starts, Slots(2 * _REPLICATES), _STREAM, -24, 0, fresh=True)
@@ -60,7 +60,7 @@ def _ensemble(backend: Backend, rounds: int) -> tuple[Ensemble, Buffer]:
 
 def _rounds(backend: Backend) -> list[Any]:
     ensemble, starts = _ensemble(backend, 3)
-    ensemble.run(starts, _STREAM)
+    run_ensemble(ensemble, starts, _STREAM)
     return [backend.download(each) for each in (ensemble.weights, ensemble.scores, ensemble.hits)]
 
 

@@ -1,5 +1,4 @@
-"""What is done to a box every 64 events: it is tightened with what the model conserves, and checked for
-alarms."""
+"""Tightening boxes with the model's invariants, and checking them for alarms. Both happen every 64 events."""
 
 import itertools
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import gpupsi
 from gpupsi._declared import Choice, Option, Whole, Within
 from gpupsi._errors import GpupsiError
-from gpupsi._model.formats.registry import Reading
+from gpupsi._formats.registry import Reading
 from gpupsi._version import __version__
 
 

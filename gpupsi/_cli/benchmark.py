@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import Any
 
 import gpupsi
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Stop, Tuning
-from gpupsi._backends.devices import survey
+from gpupsi._backends.cuda.devices import survey
 from gpupsi._backends.processors import choose_processors
 from gpupsi._backends.self_check import agrees_with_reference, ensembles_agree
 from gpupsi._cli.outputs import as_json
 from gpupsi._errors import BackendError, GpupsiError
-from gpupsi._events.lowering import lower
 
 _SECONDS = 1.0  # for each timing
 _FEWEST = 64  # in a job; this many are also compared between the processors
-# Between them, every home of a box, packed and plain steps, conservation laws, coins and lines.
+# Between them, every storage of a box, packed and plain steps, conservation laws, coins and lines.
 _CHECKED = (
     ("batch_tandem", None),
     ("cox_tandem", "global"),
@@ -93,19 +93,19 @@ def _attempt(label: str, work: Callable[[], Any]) -> Any:
 
 
 def _checks(ways: dict[str, Way]) -> Iterator[tuple[str, list[Any]]]:
-    def check(name: str, home: str | None, way: Way) -> str:
+    def check(name: str, storage: str | None, way: Way) -> str:
         processor, tuning = (
             choose_processors(way["backend"], 1, way.get("device"))[0],
-            Tuning(home if "device" in way else None),
+            Tuning(storage if "device" in way else None),
         )
-        backend = processor.open(lower(gpupsi.load(name)._network), Stop(), tuning)
+        backend = processor.open(facts_of(gpupsi.load(name)._network).uncut_system(), Stop(), tuning)
         is_right = agrees_with_reference(backend) and (name != "batch_tandem" or ensembles_agree(backend))
         return "ok" if is_right else "FAILED: it disagrees with the reference"
 
-    for name, home in _CHECKED:
+    for name, storage in _CHECKED:
         yield (
             f"kernels of {name}",
-            [_attempt(f"checking {name}", partial(check, name, home, way)) for way in ways.values()],
+            [_attempt(f"checking {name}", partial(check, name, storage, way)) for way in ways.values()],
         )
 
 

@@ -9,27 +9,25 @@ from dataclasses import replace
 from typing import Any
 
 import gpupsi
+from gpupsi._analysis import structure
+from gpupsi._analysis.facts import Facts, facts_of
+from gpupsi._analysis.monotonicity import is_monotone
+from gpupsi._analysis.reachable import explore
 from gpupsi._cli.commands import keywords, load
 from gpupsi._cli.outputs import as_json, picture_writer
-from gpupsi._driver.extents import open_extent, rests_on
-from gpupsi._driver.faults import faults_of
-from gpupsi._driver.widening import Form
-from gpupsi._events.extent import goes_by_start, is_classic
-from gpupsi._events.monotonicity import is_monotone
-from gpupsi._events.reachable import explore
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
+from gpupsi._expressions.algebra import Linear, spelt
 from gpupsi._methods.coupling_times import run as times
 from gpupsi._methods.draws.run import SampleRun
+from gpupsi._methods.forward.cuts import cut_summary
 from gpupsi._methods.pairs.pilot import learn
 from gpupsi._methods.preparing import preparing
-from gpupsi._model import structure
-from gpupsi._model.algebra import Linear, spelt
-from gpupsi._model.conservation import conserved
 from gpupsi._model.network import UNLIMITED, Law, Network, PhaseType, Queue
 from gpupsi._results import diagram
 from gpupsi._results.display import Table, prose
 from gpupsi._runs.options import Options
-from gpupsi._runs.patience import OutOfPatience, Patience
+from gpupsi._runs.time_limit import OutOfTime, TimeLimit
 
 _COUNTED_STATES = 2**13  # a search of a fraction of a second
 _MOST_MEASURES = 20
@@ -43,17 +41,17 @@ def check(args: Namespace) -> None:
     draw, model = picture_writer(args.plot), load(args)
     if args.plot and not isinstance(model, gpupsi.Model):
         raise gpupsi.GpupsiError("--plot draws a network's queues, and a chain has none. Leave it out.")
-    facts = _network_facts(model) if isinstance(model, gpupsi.Model) else _chain_facts(model)
+    found = _network_facts(model) if isinstance(model, gpupsi.Model) else _chain_facts(model)
     if not args.json:
-        print(_described(args.model, facts), flush=True)
+        print(_described(args.model, found), flush=True)
     draw(lambda: diagram.draw(model._network))
     try:
-        facts["pilot"] = pilot = _pilot(model, args)
+        found["pilot"] = pilot = _pilot(model, args)
     except (gpupsi.CouplingError, gpupsi.ModelError) as error:
         if args.json:
-            print(as_json(facts | {"error": str(error)}))
+            print(as_json(found | {"error": str(error)}))
         raise
-    print(as_json(facts) if args.json else _pilot_text(pilot))
+    print(as_json(found) if args.json else _pilot_text(pilot))
 
 
 def _chain_facts(chain: gpupsi.Chain) -> dict[str, Any]:
@@ -90,14 +88,15 @@ def _size(system: System) -> dict[str, Any]:
     """The states that the start leads to are counted where they are few. Otherwise the box is a bound."""
     if system.extent.unlimited:
         return {"states": None, "log10_states": None}
-    size, is_bound = system.size, goes_by_start(system.network)
+    size, is_bound = system.size, system.extent.goes_by_start
     if is_bound and (space := explore(system, _COUNTED_STATES)).is_whole and not len(space.edge):
         size, is_bound = space.states.shape[1], False
     return {"states": size if size < 2**53 else None, "log10_states": math.log10(size), "is_bound": is_bound}
 
 
-def _conserved(network: Network) -> list[str]:
-    laws = conserved(network).laws if goes_by_start(network) else ()
+def _conserved(facts: Facts) -> list[str]:
+    network = facts.network
+    laws = facts.conserved.laws if facts.goes_by_start else ()
     return [
         f"{spelt(Linear(dict(law.weights)).code(), network.names)} = {law.total}" for law in laws if law.total
     ]
@@ -115,10 +114,10 @@ def _monotonicity(system: System) -> tuple[list[str], list[str]]:
 
 
 def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
-    network = model._network
-    system = Form(network, open_extent(network), phase_sets=False).system
+    network, facts = model._network, facts_of(model._network)
+    system = SystemSpec(network, facts.open_extent(), phase_sets=False).system
     unordered, unchecked = ([], []) if system.plain else _monotonicity(system)
-    closed, faults = structure.closed_population(network), faults_of(network)
+    closed, faults = structure.closed_population(network), facts.faults
     warnings = [f"This model cannot couple: {faults.several_classes}"] if faults.several_classes else []
     warnings += faults.warnings
     if unfed := structure.unreachable(network) - set(closed):
@@ -140,7 +139,7 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
         "total_rate": system.total_rate,
         **_size(system),
         "classes": list(network.classes),
-        "conserved": _conserved(network),
+        "conserved": _conserved(facts),
         "has_envelopes": not system.plain,
         "not_monotone": unordered,
         "not_checked": unchecked,
@@ -155,61 +154,58 @@ def _some(labels: list[str]) -> str:
     return f"{shown} and {len(labels) - 12} more" if len(labels) > 12 else shown
 
 
-def _described(path: str, facts: dict[str, Any]) -> str:
-    states = "infinitely many" if facts["log10_states"] is None else f"about 10^{facts['log10_states']:.0f}"
-    if facts["states"]:
-        states = f"{facts['states']:,}"
-    if facts.get("is_bound"):
+def _described(path: str, found: dict[str, Any]) -> str:
+    states = "infinitely many" if found["log10_states"] is None else f"about 10^{found['log10_states']:.0f}"
+    if found["states"]:
+        states = f"{found['states']:,}"
+    if found.get("is_bound"):
         states = f"at most {states}"
-    warnings = [f"Warning: {warning}" for warning in facts["warnings"]]
-    if "queues" not in facts:
+    warnings = [f"Warning: {warning}" for warning in found["warnings"]]
+    if "queues" not in found:
         return "\n".join(
-            [f"{path}: a chain of {states} states, with {facts['entries']:,} entries", *warnings]
+            [f"{path}: a chain of {states} states, with {found['entries']:,} entries", *warnings]
         )
-    unordered, unchecked = facts["not_monotone"], facts["not_checked"]
+    unordered, unchecked = found["not_monotone"], found["not_checked"]
     shown = {
         n: m if isinstance(m, str) else m["report"]
-        for n, m in list(facts["measures"].items())[:_MOST_MEASURES]
+        for n, m in list(found["measures"].items())[:_MOST_MEASURES]
     }
-    notes = [f"{facts['events']:,} events, at a total rate of {facts['total_rate']:g}; {states} states."]
+    notes = [f"{found['events']:,} events, at a total rate of {found['total_rate']:g}; {states} states."]
     if unordered:
         notes.append(f"Not monotone: {_some(unordered)}.")
     if unchecked:
         notes.append(f"Not checked for monotonicity, for want of time: {_some(unchecked)}.")
-    if facts["has_envelopes"] and not unordered and not unchecked:
+    if found["has_envelopes"] and not unordered and not unchecked:
         notes.append("Every event is monotone.")
-    if facts["conserved"]:
-        notes.append(f"Conserved: {_some(facts['conserved'])}.")
+    if found["conserved"]:
+        notes.append(f"Conserved: {_some(found['conserved'])}.")
     notes += [f"Measure {name}: {text}" for name, text in shown.items()]
-    if len(shown) < len(facts["measures"]):
-        notes.append(f"... and {len(facts['measures']) - len(shown)} more measures.")
-    notes += facts["notes"]
-    rows = [list(queue.values()) for queue in facts["queues"]]
+    if len(shown) < len(found["measures"]):
+        notes.append(f"... and {len(found['measures']) - len(shown)} more measures.")
+    notes += found["notes"]
+    rows = [list(queue.values()) for queue in found["queues"]]
     return Table(path, ["queue", "capacity", "servers", "service"], rows, notes + warnings).text()
 
 
 def _pilot(model: Any, args: Namespace) -> dict[str, Any]:
     """What could not be measured in the time is None."""
-    options = replace(Options.of(keywords(args)), patience=Patience(_PILOT_SECONDS))
+    options = replace(Options.of(keywords(args)), time_limit=TimeLimit(_PILOT_SECONDS))
     is_network = isinstance(model, gpupsi.Model)
     pilot: dict[str, Any] = {"samples_per_second": None} | (
         {"mean_coupling_time": None} if is_network else {}
     )
-    if is_network and not is_classic(model._network):
-        pilot |= rests_on(model._network)
-    with contextlib.suppress(OutOfPatience):
+    facts = facts_of(model._network) if is_network else None
+    if facts and not facts.is_elementary:
+        pilot |= cut_summary(facts)
+    with contextlib.suppress(OutOfTime):
         try:
             SampleRun(model, 1, options).whole()  # compiles
         except gpupsi.CouplingError:
-            if (
-                not is_network
-                or not goes_by_start(model._network)
-                or faults_of(model._network).several_classes
-            ):
+            if not facts or not facts.goes_by_start or facts.faults.several_classes:
                 raise
-            pilot["meeting_time"], unhurried = None, replace(options, patience=Patience(_PILOT_SECONDS))
+            pilot["meeting_time"], unhurried = None, replace(options, time_limit=TimeLimit(_PILOT_SECONDS))
             pilot["meeting_time"] = preparing(
-                unhurried, lambda open_: learn(model._network, open_, None)
+                unhurried, lambda open_backend: learn(facts, open_backend, None)
             ).events
             return pilot
         for size in (4**power for power in itertools.count()):

@@ -2,27 +2,18 @@
 
 import decimal
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from contextlib import closing
 from typing import Any
 
 import gpupsi
 from gpupsi._api.arguments import checked_network, warning_of
 from gpupsi._api.estimating import swept
 from gpupsi._cli import outputs
-from gpupsi._errors import GpupsiError, notice
+from gpupsi._errors import GpupsiError
+from gpupsi._formats.registry import Reading
 from gpupsi._limits import DRAWN_STATES
-from gpupsi._methods.draws.run import SampleRun
-from gpupsi._methods.means import run as means
 from gpupsi._methods.means.request import Request
-from gpupsi._methods.means.sweep import MOST_POINTS
-from gpupsi._model.formats import native
-from gpupsi._model.formats.registry import Reading
-from gpupsi._results import csv_files, storage
-from gpupsi._results import layout as layouts
-from gpupsi._results.display import finite
 from gpupsi._runs.atomic import replacing
 from gpupsi._runs.options import Options
 
@@ -46,69 +37,6 @@ def _deliver(args: Namespace, compute: Callable[[], Any]) -> Any:
     save(result)
     draw(result.plot)
     return result
-
-
-def sample(args: Namespace) -> None:
-    if args.output:
-        storage.check_suffix(args.output)
-    draw, model = outputs.picture_writer(args.plot), load(args)
-    with warning_of(model), closing(SampleRun(model, args.n, Options.of(keywords(args)), args.reward)) as run:
-        _deliver_samples(args, run, draw)
-
-
-def _deliver_samples(args: Namespace, run: SampleRun, draw: Callable[[Callable[[], Any]], None]) -> None:
-    summary = {"seed": run.header["seed"], "start": args.start, "samples": args.n}
-    summary |= {key: run.header[key] for key in ("cuts", "notes") if key in run.header}
-    if args.output and not args.plot:
-        run.write(args.output)
-    elif args.output or args.plot or args.json or sys.stdout.isatty():
-        if args.output:
-            outputs.check_writable(args.output)
-        samples = run.whole()
-        if args.output:
-            samples.save(args.output)
-        elif args.json:
-            summary |= {"columns": samples._names(), **_listed(samples)}
-        else:
-            print(samples)
-        draw(samples.plot)
-    else:  # a pipe gets every sample, as CSV
-        run.check_size()
-        with run.parts() as parts:
-            csv_files.write_table(sys.stdout.buffer, run.layout, parts)
-        notice(" ".join([f"{args.n:,} samples, seed {summary['seed']}.", *summary.get("notes", ())]))
-    if args.json:
-        print(outputs.as_json(summary | {"split": run.needed_splitting, "output": args.output}))
-    elif args.output:
-        split = f" {run.needed_splitting:,} needed splitting." if run.needed_splitting else ""
-        print(
-            f"Wrote {args.n:,} samples to {args.output}, seed {summary['seed']}.{split}",
-            *summary.get("notes", ()),
-            sep="\n",
-        )
-
-
-def _listed(samples: Any) -> dict[str, Any]:
-    if isinstance(samples, gpupsi.ChainSamples):
-        labels = {} if samples.labels is None else {"labels": samples.labels}
-        return finite({name: array[:, 0].tolist() for name, array in samples._arrays.items()}) | labels
-    phases = {
-        name: [None if phase == layouts.IDLE else phase for phase in row.tolist()]
-        for name, row in samples.phases.items()
-    }
-    classes = {"classes": samples._arrays["classes"].tolist()} if "classes" in samples._arrays else {}
-    bounds = (
-        {"upper": samples.upper.tolist(), "finished": samples.finished.tolist()}
-        if "upper" in samples._arrays
-        else {}
-    )
-    return {
-        "queues": samples.queues,
-        "counts": samples.counts.tolist(),
-        "phases": phases,
-        **bounds,
-        **classes,
-    }
 
 
 def _measures(args: Namespace, model: Any) -> dict[str, Any] | None:
@@ -135,6 +63,8 @@ def _estimating(args: Namespace, model: Any) -> tuple[Request, Options]:
 
 
 def convert(args: Namespace) -> None:
+    from gpupsi._formats import native
+
     if args.output:
         outputs.check_suffix(args.output, (".toml", ".json"))
     model = checked_network(load(args), "convert")
@@ -153,6 +83,8 @@ def solve(args: Namespace) -> None:
 
 
 def estimate(args: Namespace) -> None:
+    from gpupsi._methods.means import run as means
+
     with warning_of(model := load(args)):
         _deliver(args, lambda: means.run(model, *_estimating(args, model)))
 
@@ -171,6 +103,8 @@ def sweep(args: Namespace) -> None:
 
 
 def _values(name: str, text: str) -> list[Any]:
+    from gpupsi._methods.means.sweep import MOST_POINTS
+
     if ":" not in text:
         return text.split(",")
     try:

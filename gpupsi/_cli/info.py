@@ -7,11 +7,11 @@ import textwrap
 from argparse import Namespace
 
 from gpupsi import _version
-from gpupsi._backends.kernel_cache import cache_folder
+from gpupsi._backends.cpu.kernel_cache import cache_folder
 from gpupsi._backends.processors import cores, describe
 from gpupsi._cli.benchmark import benchmark
 from gpupsi._cli.outputs import as_json
-from gpupsi._model.formats.registry import examples
+from gpupsi._formats.registry import examples
 
 _EXTRAS = {
     "plot": "matplotlib",

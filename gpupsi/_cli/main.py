@@ -16,10 +16,9 @@ from gpupsi._cli.arguments import UsageError, build_parser
 from gpupsi._cli.outputs import check_distinct
 from gpupsi._errors import GpupsiError
 from gpupsi._results import special
-from gpupsi._runs.cluster import connect
 
 _COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "sample": commands.sample,
+    "sample": lambda args: import_module("gpupsi._cli.sample").sample(args),
     "estimate": commands.estimate,
     "sweep": commands.sweep,
     "solve": commands.solve,
@@ -86,5 +85,7 @@ def _client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
+    from gpupsi._runs.cluster import connect
+
     with connect(address) as client:
         yield client

@@ -1,4 +1,4 @@
-"""Each event's envelope and transition, derived from its cases. None is written by hand."""
+"""Each event's envelope (Bušić, Gaujal and Vincent 2008) and transition, derived from its cases."""
 
 from collections.abc import Sequence
 
@@ -6,8 +6,8 @@ from gpupsi._codegen import formulas
 from gpupsi._codegen.logic import Data, Logic, Piece, Pins
 from gpupsi._codegen.program import HIGH, LOW, ON, ONE, PUT, TAKE, TOP, ZERO, Step
 from gpupsi._events.system import Case, Component, Event, Update
-from gpupsi._model import conditions
-from gpupsi._model.conditions import All, AtLeast, Condition, all_of, any_of, negate
+from gpupsi._expressions import conditions
+from gpupsi._expressions.conditions import All, AtLeast, Condition, all_of, any_of, negate
 
 
 def envelope(event: Event, components: Sequence[Component], data: Data) -> Step:

@@ -7,7 +7,7 @@ top of the result, and the lower and upper bound of each count that it names.
 import hashlib
 from collections.abc import Iterable, Sequence
 
-from gpupsi._model.expression import Code, Instruction, Op
+from gpupsi._expressions.code import Code, Instruction, Op
 
 # Whether a condition may or must hold, the same of a thinning, and the ends of a new count.
 MAY, MUST, MAY_THIN, MUST_THIN, LEAST, MOST = "may", "must", "may_thin", "must_thin", "lowest", "highest"
@@ -15,7 +15,7 @@ MAY, MUST, MAY_THIN, MUST_THIN, LEAST, MOST = "may", "must", "may_thin", "must_t
 
 def node_name(mode: str, code: Code, named: Sequence[int]) -> str:
     def word(op: Op, value: float) -> str:
-        if op is Op.QUEUE:
+        if op is Op.COMPONENT:
             return f"q{named.index(int(value))}"
         return "n" if op is Op.NUMBER else op.name
 
@@ -32,7 +32,7 @@ def form_of(name: str) -> tuple[str, Code]:
             code.append(Instruction(Op.NUMBER, numbers))
             numbers += 1
         else:
-            code.append(Instruction(Op.QUEUE, int(word[1:])) if word[0] == "q" else Instruction(Op[word]))
+            code.append(Instruction(Op.COMPONENT, int(word[1:])) if word[0] == "q" else Instruction(Op[word]))
     return mode, tuple(code)
 
 
@@ -50,7 +50,7 @@ def definitions(names: Iterable[str]) -> str:
             parts = [stack.pop() for _ in range(op.operands)][::-1]
             if op is Op.NUMBER:
                 found = f"{{numbers[{int(value)}], numbers[{int(value)}]}}"
-            elif op is Op.QUEUE:
+            elif op is Op.COMPONENT:
                 found = f"{{(double)bounds[{2 * int(value)}], (double)bounds[{2 * int(value) + 1}]}}"
             else:
                 found = (

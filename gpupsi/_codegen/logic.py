@@ -13,9 +13,10 @@ from typing import NamedTuple
 from gpupsi._codegen import formulas
 from gpupsi._codegen.program import HIGH, LOW, ON, ONE, TOP, ZERO, Builder
 from gpupsi._events.system import Component
-from gpupsi._model import conditions
-from gpupsi._model.algebra import queues_in
-from gpupsi._model.conditions import (
+from gpupsi._expressions import conditions
+from gpupsi._expressions.algebra import components_in
+from gpupsi._expressions.code import Code, Op
+from gpupsi._expressions.conditions import (
     FALSE,
     TRUE,
     All,
@@ -29,7 +30,6 @@ from gpupsi._model.conditions import (
     SumAtLeast,
     Test,
 )
-from gpupsi._model.expression import Code, Op
 
 # Past this many pieces for one update, terms are taken one by one: looser than the hull, but sound.
 _MOST_PIECES = 600
@@ -232,7 +232,7 @@ class Logic:
         return self.op("and_lt", given, place, own)
 
     def formula(self, mode: str, code: Code, given: int, top: int, pins: Pins) -> int:
-        named, numbers = sorted(queues_in(code)), tuple(value for op, value in code if op is Op.NUMBER)
+        named, numbers = sorted(components_in(code)), tuple(value for op, value in code if op is Op.NUMBER)
         start = self.builder.constant((code, "numbers"), self.data.numbers.start(numbers))
         bounds = (self.bound(side, component, pins) for component in named for side in (LOW, HIGH))
         if self.point:  # the same for one state, and so worked out once

@@ -9,7 +9,7 @@ from gpupsi._codegen.logic import Data, Pool
 from gpupsi._codegen.patterns import routed_steps
 from gpupsi._codegen.program import Program
 from gpupsi._events.system import Case, Component, Event, System, Update
-from gpupsi._model.conditions import AtLeast
+from gpupsi._expressions.conditions import AtLeast
 
 
 class Move(NamedTuple):

@@ -10,7 +10,7 @@ from gpupsi._codegen.envelope import envelope, transition
 from gpupsi._codegen.logic import Data, Pool
 from gpupsi._codegen.program import Program, Step
 from gpupsi._events.system import Case, Component, Event, System, Update
-from gpupsi._model.conditions import TRUE, AtLeast, Lowest, Picks, SumAtLeast, all_of, tests
+from gpupsi._expressions.conditions import TRUE, AtLeast, Lowest, Picks, SumAtLeast, all_of, tests
 from gpupsi._types import Array
 
 # The table loops keep a spare component half full, and refill it before events can drain or fill it.

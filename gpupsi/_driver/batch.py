@@ -1,4 +1,4 @@
-"""A batch of samples on a backend, and when each counts as settled."""
+"""A batch of samples on a backend, and the test of which have coupled."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from gpupsi._backends.base import Backend, Slots
 from gpupsi._driver import splitting
 from gpupsi._events.stream import Stream
-from gpupsi._model.expression import Code
+from gpupsi._expressions.code import Code
 from gpupsi._types import Array
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpupsi._backends.chains import ChainCoupler
+from gpupsi._backends.cpu.chains import ChainCoupler
 from gpupsi._driver.schedule import doubling
 from gpupsi._errors import CouplingError
 from gpupsi._events.stream import Stream

@@ -1,5 +1,8 @@
-"""Where queues drain, the lower bounds meet the true states long before the upper ones do. So they may start
-late: zero is a bound at any time. Until then a step has half the work."""
+"""Starting the lower envelope late, which halves the work of a step until then.
+
+Where queues drain, the lower bounds meet the true states long before the upper ones do, and zero is a
+bound at any time.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +10,7 @@ from gpupsi._backends.base import Backend
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.schedule import Plan
 from gpupsi._events.stream import Stream
-from gpupsi._model.expression import Code
+from gpupsi._expressions.code import Code
 
 _WORTH_COMPILING = 2**29  # events in all the samples
 _SHARES = (0.5, 0.35, 0.25, 0.18, 0.12, 0.08, 0.05)  # of the horizon

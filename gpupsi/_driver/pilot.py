@@ -9,18 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts
+from gpupsi._analysis.faults import several_classes
 from gpupsi._backends.base import Backend
 from gpupsi._driver import diagnosis
 from gpupsi._driver.batch import Batch
-from gpupsi._driver.faults import faults_of
 from gpupsi._driver.lag import best_lag
 from gpupsi._driver.schedule import Plan, grid
 from gpupsi._driver.settings import Settings
 from gpupsi._driver.splitting import states_to_follow
-from gpupsi._driver.trial import verdict_on
-from gpupsi._events.extent import goes_by_start
+from gpupsi._driver.trial import coupling_trial
 from gpupsi._events.stream import Stream
-from gpupsi._model.expression import Code
+from gpupsi._expressions.code import Code
 
 _STREAM = Stream(seed=0, first=2**63)  # the plan changes no sample, so any stream will do
 _TRIALS = 4  # samples in a trial of splitting: few, as a failed one is dear
@@ -29,21 +29,23 @@ _STALLED = 0.85  # boxes have stalled if a fourfold horizon leaves this much of 
 _PATIENCE = 2**11  # times the backend's split_cost: events after which a stall calls for a search
 
 
-def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, samples: int) -> Plan:
+def learn(
+    facts: Facts, backend: Backend, codes: Sequence[Code] | None, settings: Settings, samples: int
+) -> Plan:
     system, limit = backend.system, settings.horizon_limit(backend.system)
     if not settings.accept_unfinished:
-        diagnosis.refuse(diagnosis.closed_population(system.network))
-    if goes_by_start(system.network):
-        verdict = verdict_on(backend, None)
-        verdict = verdict if verdict.horizon or not codes else verdict_on(backend, codes)
-        splits = verdict.splits and (system.plain or settings.split_states != 0)
-        if splits and (plan := _try_splitting(backend, codes, settings, verdict.horizon, 0, is_known=True)):
+        diagnosis.refuse(facts.forgotten_start)
+    if facts.goes_by_start:
+        trial = coupling_trial(facts, backend, None)
+        trial = trial if trial.horizon or not codes else coupling_trial(facts, backend, codes)
+        splits = trial.splits and (system.plain or settings.split_states != 0)
+        if splits and (plan := _try_splitting(backend, codes, settings, trial.horizon, 0, is_known=True)):
             return plan
         is_bounded = settings.max_horizon is not None or settings.accept_unfinished
         if system.plain or (
-            (verdict.splits or not verdict.horizon) and not is_bounded and not settings.split_states
+            (trial.splits or not trial.horizon) and not is_bounded and not settings.split_states
         ):
-            raise diagnosis.stalled_error(system, faults_of(system.network).several_classes)
+            raise diagnosis.stalled_error(system, facts.faults.several_classes)
     batch = Batch(backend, _STREAM, min(max(samples // 128, min(backend.granule, 256)), 1024), codes)
     classical = settings.split_states is not None and settings.split_states >= system.size
     horizons, survival, sizes = [0], [1.0], {0: float(min(system.size, 2**62))}
@@ -74,12 +76,8 @@ def learn(backend: Backend, codes: Sequence[Code] | None, settings: Settings, sa
                 backend, codes, settings, max(affordable, horizon // backend.split_cost), size
             ):
                 return plan
-        if (
-            is_stalled
-            and not (searched or goes_by_start(system.network))
-            and horizon >= _PATIENCE * backend.split_cost
-        ):
-            diagnosis.refuse(diagnosis.several_classes(system))
+        if is_stalled and not (searched or facts.goes_by_start) and horizon >= _PATIENCE * backend.split_cost:
+            diagnosis.refuse(several_classes(system))
             searched = True
     plan = Plan(tuple(horizons[1:]), tuple(survival[1:]), classical)
     return replace(plan, lag=best_lag(backend, codes, plan, _STREAM, batch.all.size, samples))

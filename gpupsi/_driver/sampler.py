@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend
 from gpupsi._driver import diagnosis
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.schedule import Plan, doubling, schedule
 from gpupsi._driver.settings import Settings
 from gpupsi._events.stream import Stream
-from gpupsi._model.expression import Code
+from gpupsi._expressions.code import Code
 
 SPLIT_EFFORT = 2**34  # steps of single trajectories for one sample and round: a few seconds
 _STUBBORN = 2**16  # events; below this, envelopes cost less than compiling the splitter
@@ -19,6 +20,7 @@ _STUBBORN = 2**16  # events; below this, envelopes cost less than compiling the 
 
 @dataclass(frozen=True)
 class Sampler:
+    facts: Facts
     backend: Backend
     codes: Sequence[Code] | None
     settings: Settings
@@ -71,5 +73,5 @@ class Sampler:
 
     def _give_up(self, batch: Batch, number: int) -> None:
         raise diagnosis.unfinished_error(
-            self.backend.system, batch.stream.first + number, self.limit, batch.box(number)
+            self.facts, self.backend.system, batch.stream.first + number, self.limit, batch.box(number)
         )

@@ -1,4 +1,7 @@
-"""Which horizons to try. Any choice gives the same samples, so take the cheapest."""
+"""The sequence of horizons, by dynamic programming on the law of the coupling time.
+
+Any sequence gives the same samples, so the cheapest is taken.
+"""
 
 import math
 from collections.abc import Iterator

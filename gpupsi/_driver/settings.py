@@ -1,4 +1,4 @@
-"""The limits that the driver works within."""
+"""The limits on the horizon and on splitting, and their defaults."""
 
 import math
 from dataclasses import dataclass

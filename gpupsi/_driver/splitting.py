@@ -4,16 +4,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from gpupsi._backends import listed, watch
+from gpupsi._backends import watch
 from gpupsi._backends.base import Backend
-from gpupsi._events.extent import goes_by_start
+from gpupsi._backends.cpu import listed
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
 
 def listing_of(system: System) -> listed.Listing | None:
-    return listed.listing(system) if goes_by_start(system.network) else None
+    return listed.listing(system) if system.extent.goes_by_start else None
 
 
 def states_to_follow(system: System, box_size: float) -> float:

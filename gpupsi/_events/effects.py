@@ -1,17 +1,27 @@
-"""What transfers and users' events do to the counts, before any phase is drawn."""
+"""The effect of moving customers on the counts: room, regions, batches and the choice of a queue."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from gpupsi._events.builder import Changes, SystemBuilder
 from gpupsi._events.formulas import rank_code
-from gpupsi._events.frame import Changes, Frame
+from gpupsi._events.invariants import parts_of
 from gpupsi._events.system import Case, Flow
-from gpupsi._model import conditions, intervals
-from gpupsi._model.algebra import apply, count, number
-from gpupsi._model.conditions import FALSE, TRUE, Condition, Lowest, Rank, all_of, any_of, at_least, negate
-from gpupsi._model.conservation import conserved, parts_of
-from gpupsi._model.expression import Op
-from gpupsi._model.network import UNLIMITED, Delivery, UserEvent
+from gpupsi._expressions import conditions
+from gpupsi._expressions.algebra import apply
+from gpupsi._expressions.code import Op
+from gpupsi._expressions.conditions import (
+    FALSE,
+    TRUE,
+    Condition,
+    Lowest,
+    Rank,
+    all_of,
+    any_of,
+    at_least,
+    negate,
+)
+from gpupsi._model.network import UNLIMITED, Delivery
 
 NO_LIMIT = 2 * UNLIMITED  # beyond every top, whatever the batch
 
@@ -27,15 +37,15 @@ class Effect:
     receives: dict[int, Condition] = field(default_factory=dict)
 
 
-def _limit(frame: Frame, queue: int, batch: int, places: Sequence[int]) -> int:
+def limit_of(builder: SystemBuilder, queue: int, batch: int, places: Sequence[int]) -> int:
     """A capacity that the population cannot exceed is not tested. Envelopes would doubt it for ever."""
-    if frame.is_classic or not conserved(frame.network).has_room(queue, batch, places):
-        return frame.network.capacities[queue]
+    if builder.is_elementary or not builder.conserved.has_room(queue, batch, places):
+        return builder.network.capacities[queue]
     return NO_LIMIT
 
 
-def _region_room(frame: Frame, queue: int, delivery: Delivery, places: Sequence[int]) -> Condition:
-    network, terms = frame.network, []
+def _region_room(builder: SystemBuilder, queue: int, delivery: Delivery, places: Sequence[int]) -> Condition:
+    network, terms = builder.network, []
     for region in network.regions:
         if queue in region.queues and region.kind in (None, delivery.kind):
             counted = network.counted(region)
@@ -43,24 +53,26 @@ def _region_room(frame: Frame, queue: int, delivery: Delivery, places: Sequence[
                 len({*region.queues} & {*delivery.to}) if delivery.choose == "all" else 1
             )
             leaving = len({*places} & {part for each in counted for part in parts_of(network, each)})
-            if entering > leaving and conserved(network).most(counted, places) + entering > region.capacity:
+            if entering > leaving and builder.conserved.most(counted, places) + entering > region.capacity:
                 terms.append(
                     negate(
-                        conditions.sum_at_least(counted, region.capacity + leaving - entering + 1, frame.tops)
+                        conditions.sum_at_least(
+                            counted, region.capacity + leaving - entering + 1, builder.tops
+                        )
                     )
                 )
     return all_of(*terms)
 
 
 def transfer(
-    frame: Frame, guard: Condition, sources: Sequence[int], delivery: Delivery, kind: int = 0
+    builder: SystemBuilder, guard: Condition, sources: Sequence[int], delivery: Delivery, kind: int = 0
 ) -> Effect:
     """Take one customer of a class from each source, none being empty, then deliver. The guard says when."""
-    tops, places = frame.tops, [frame.network.place(queue, kind) for queue in sources]
+    tops, places = builder.tops, [builder.network.place(queue, kind) for queue in sources]
     left = {queue: int(queue in sources) for queue in delivery.to}
-    limits = {queue: _limit(frame, queue, delivery.batch, places) + left[queue] for queue in delivery.to}
+    limits = {queue: limit_of(builder, queue, delivery.batch, places) + left[queue] for queue in delivery.to}
     full = {queue: limits[queue] - (1 if delivery.partial else delivery.batch) + 1 for queue in delivery.to}
-    shared = [_region_room(frame, queue, delivery, places) for queue in delivery.to]
+    shared = [_region_room(builder, queue, delivery, places) for queue in delivery.to]
     if delivery.negative:
         room = [at_least(queue, 1 + left[queue], tops[queue]) for queue in delivery.to]
     else:
@@ -128,41 +140,6 @@ def _rank_tables(delivery: Delivery, left: dict[int, int]) -> list[tuple[int, ..
         ranks = [rank[value] for value in values] or [0]
         tables.append(tuple([ranks[0], *ranks] if left[queue] else [*ranks, ranks[-1]]))
     return tables
-
-
-def user_guard(frame: Frame, event: UserEvent) -> Condition:
-    """Its condition holds, and no count would leave its range."""
-    tops, when, fits = frame.tops, frame.when(event.label, event.when), []
-    steps = [(queue, step) for queue, step in event.add if isinstance(step, int)]
-    takes = [queue for queue, step in steps if step < 0]
-    for queue, step in steps:
-        fits.append(conditions.between(queue, -step, _limit(frame, queue, step, takes) - step, tops[queue]))
-    for queue, value in event.set:
-        if isinstance(value, tuple):
-            frame.whole_valued(event.label, value, when)
-            least, most = intervals.extent(value, tuple(tops))
-            capacity = frame.network.capacities[queue]
-            if not least >= 0:
-                fits.append(conditions.from_code(apply(Op.GE, value, number(0)), tops))
-            if capacity < UNLIMITED and not most <= capacity:
-                fits.append(conditions.from_code(apply(Op.LE, value, number(capacity)), tops))
-    return all_of(when, *fits)
-
-
-def user_event(frame: Frame, event: UserEvent, guard: Condition) -> Effect:
-    effect = Effect()
-    for assigns, changes in ((False, event.add), (True, event.set)):
-        for queue, value in changes:
-            effect.cases[queue] = [Case(guard, value, assigns)]
-            is_empty = negate(frame.at_least(queue))
-            if isinstance(value, tuple):
-                effect.starts[queue] = all_of(guard, is_empty)
-                gain = apply(Op.MAX, apply(Op.SUB, value, count(queue)), number(0))
-                effect.flows.append(Flow(queue, 1, guard, gain, NO_LIMIT, False))
-            elif value > 0:
-                effect.starts[queue] = all_of(guard, is_empty)
-                effect.flows.append(Flow(queue, 1, guard, value, value if assigns else NO_LIMIT, False))
-    return effect
 
 
 def emptying(queue: int, cases: Sequence[Case], top: int) -> Condition:

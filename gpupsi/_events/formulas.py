@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gpupsi._model import algebra
-from gpupsi._model.algebra import apply, chain, count, number
-from gpupsi._model.conditions import (
+from gpupsi._expressions import algebra
+from gpupsi._expressions.algebra import apply, chain, count, number
+from gpupsi._expressions.code import Code, Op
+from gpupsi._expressions.conditions import (
     All,
     AnyOf,
     AtLeast,
@@ -16,7 +17,6 @@ from gpupsi._model.conditions import (
     SumAtLeast,
     reads_coin,
 )
-from gpupsi._model.expression import Code, Op
 
 
 def chance(condition: Condition) -> Code:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError
-from gpupsi._events.frame import Changes, Frame, merged
+from gpupsi._events.builder import Changes, SystemBuilder, merged
 from gpupsi._events.lines import Line, Reaction
 from gpupsi._events.system import Case
-from gpupsi._model.algebra import count
-from gpupsi._model.conditions import Condition, all_of, any_of, negate
+from gpupsi._expressions.algebra import count
+from gpupsi._expressions.conditions import Condition, all_of, any_of, negate
 from gpupsi._model.network import UNLIMITED, Delivery, Network
 
 
@@ -28,30 +28,35 @@ class Holding:
     """Those who wait for the same room are in one line, and only its head can be next. Where their wants
     overlap in any other way, all are in one line, which is searched from its head."""
 
-    def __init__(self, frame: Frame, waits: list[Wait]) -> None:
-        self.frame, self.waits = frame, {wait: token for token, wait in enumerate(dict.fromkeys(waits), 1)}
+    def __init__(self, builder: SystemBuilder, waits: list[Wait]) -> None:
+        self.builder, self.waits = (
+            builder,
+            {wait: token for token, wait in enumerate(dict.fromkeys(waits), 1)},
+        )
         groups: dict[object, list[Wait]] = {}
         for wait in self.waits:
-            groups.setdefault(_want(frame.network, wait), []).append(wait)
-        needs = [need for group in groups.values() for need in _needs(frame.network, group[0])]
+            groups.setdefault(_want(builder.network, wait), []).append(wait)
+        needs = [need for group in groups.values() for need in _needs(builder.network, group[0])]
         self.is_searched = len(needs) > len(set(needs))
         self.groups = [list(self.waits)] if self.is_searched else list(groups.values())
         self.lines = [self._line(group) for group in self.groups]
-        self.chosen = frame.component(len(self.waits)) if self.is_searched else 0
+        self.chosen = builder.component(len(self.waits)) if self.is_searched else 0
 
     def _line(self, group: list[Wait]) -> Line:
-        frame, sources = self.frame, sorted({wait.source for wait in group})
+        builder, sources = self.builder, sorted({wait.source for wait in group})
         if len(group) == 1:
-            return Line(frame, [self.waits[group[0]]], frame.network.queues[sources[0]].servers, sources[0])
-        most = sum(min(frame.network.queues[source].servers, frame.tops[source]) for source in sources)
+            return Line(
+                builder, [self.waits[group[0]]], builder.network.queues[sources[0]].servers, sources[0]
+            )
+        most = sum(min(builder.network.queues[source].servers, builder.tops[source]) for source in sources)
         if most > (_limits.SEARCHED_LINE if self.is_searched else _limits.LINE):
             raise ModelError(
-                f"queues.{frame.network.queues[sources[0]].name}: "
+                f"queues.{builder.network.queues[sources[0]].name}: "
                 f"{'unlimited' if most >= UNLIMITED else f'{most:,}'} "
                 "customers could be held at once, too many to keep in order. Use fewer servers, or a "
                 "capacity."
             )
-        return Line(frame, [self.waits[wait] for wait in group], most, None)
+        return Line(builder, [self.waits[wait] for wait in group], most, None)
 
     def held(self, condition: Condition, wait: Wait) -> Changes:
         line = next(line for line, group in zip(self.lines, self.groups, strict=True) if wait in group)
@@ -60,15 +65,17 @@ class Holding:
     def reactions(self, again: int, move: Move) -> list[Reaction]:
         """`move` gives where a customer can leave within a guard, and what that changes. One moves in each
         pass, as it may free others."""
-        frame, found = self.frame, list[Reaction]()
-        settled = negate(frame.at_least(again))
+        builder, found = self.builder, list[Reaction]()
+        settled = negate(builder.at_least(again))
         for line, group in zip(self.lines, self.groups, strict=True):
             if self.is_searched:
-                found += self._search(line, all_of(settled, negate(frame.at_least(self.chosen))), move)
+                found += self._search(line, all_of(settled, negate(builder.at_least(self.chosen))), move)
             for wait in group:
                 token = self.waits[wait]
                 is_next = (
-                    frame.equals(self.chosen, token) if self.is_searched else all_of(line.has(token), settled)
+                    builder.equals(self.chosen, token)
+                    if self.is_searched
+                    else all_of(line.has(token), settled)
                 )
                 leaves, changes = move(wait, is_next)
                 done = {self.chosen: [Case(leaves, 0, True)]} if self.is_searched else line.left(leaves, 1)
@@ -77,7 +84,7 @@ class Holding:
 
     def _search(self, line: Line, undecided: Condition, move: Move) -> list[Reaction]:
         found: list[Reaction] = []
-        for place in range(1, self.frame.tops[line.length] + 1):
+        for place in range(1, self.builder.tops[line.length] + 1):
             can_move = all_of(
                 undecided, any_of(*(move(wait, line.has(t, place))[0] for wait, t in self.waits.items()))
             )

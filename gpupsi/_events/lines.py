@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from gpupsi._events.frame import Changes, Frame
+from gpupsi._events.builder import Changes, SystemBuilder
 from gpupsi._events.system import Case, Edit
-from gpupsi._model.conditions import FALSE, Condition, all_of, negate
+from gpupsi._expressions.conditions import FALSE, Condition, all_of, negate
 
 _PADDING = 5  # cells beyond the longest line, as kernels move four at a time and read one ahead
 
@@ -16,37 +16,37 @@ class Line:
     are."""
 
     def __init__(
-        self, frame: Frame, tokens: Sequence[int], top: int, owner: int | None, batch: int = 1
+        self, builder: SystemBuilder, tokens: Sequence[int], top: int, owner: int | None, batch: int = 1
     ) -> None:
-        self.frame, self.tokens, self.owner = frame, tokens, owner
-        self.length, self.customers = frame.component(top, owner), list[int]()
+        self.builder, self.tokens, self.owner = builder, tokens, owner
+        self.length, self.customers = builder.component(top, owner), list[int]()
         self.is_ordered, self.cells, self._is_left = len(tokens) > 1, range(0), False
         if self.is_ordered:
-            self.incoming, self.leaving = frame.component(max(tokens)), frame.component(top, owner)
+            self.incoming, self.leaving = builder.component(max(tokens)), builder.component(top, owner)
             # Those still to join, after the next.
-            self.pending = frame.component(batch) if batch > 1 else None
-            frame.ordered.update([] if owner is None else [owner])
+            self.pending = builder.component(batch) if batch > 1 else None
+            builder.ordered.update([] if owner is None else [owner])
 
     def lay_out(self) -> None:
         """Adds the cells. They come after every other component, as only their number depends on the
         counters."""
-        frame = self.frame
-        frame.initial[self.length] = len(self.customers)
+        builder = self.builder
+        builder.initial[self.length] = len(self.customers)
         if self.is_ordered:
             size = (
-                frame.tops[self.length]
+                builder.tops[self.length]
                 if self.owner is None
-                else min(frame.tops[self.length], frame.ceiling(self.owner))
+                else min(builder.tops[self.length], builder.ceiling(self.owner))
             )
             starts = [*self.customers, *[0] * (size + _PADDING - len(self.customers))]
-            cells = [frame.component(max(self.tokens), start=start) for start in starts]
+            cells = [builder.component(max(self.tokens), start=start) for start in starts]
             self.cells = range(cells[0], cells[-1] + 1)
 
     def has(self, token: int, place: int = 1) -> Condition:
         """The customer at this place, from 1, is there and has the token."""
         if not self.is_ordered:
-            return self.frame.at_least(self.length, place)
-        return self.frame.equals(self.cells[place - 1], token) if place <= len(self.cells) else FALSE
+            return self.builder.at_least(self.length, place)
+        return self.builder.equals(self.cells[place - 1], token) if place <= len(self.cells) else FALSE
 
     def joined(self, condition: Condition, token: int, batch: int = 1) -> Changes:
         if not self.is_ordered:
@@ -68,9 +68,9 @@ class Line:
     def reactions(self, again: int) -> list[Reaction]:
         if not self.is_ordered:
             return []
-        frame, first = self.frame, self.cells.start
-        goes, comes = frame.at_least(self.leaving), frame.at_least(self.incoming)
-        more = FALSE if self.pending is None else frame.at_least(self.pending)
+        builder, first = self.builder, self.cells.start
+        goes, comes = builder.at_least(self.leaving), builder.at_least(self.incoming)
+        more = FALSE if self.pending is None else builder.at_least(self.pending)
         take = {self.length: [Case(goes, -1)], self.leaving: [Case(goes, 0, True)]}
         put = {self.length: [Case(comes, 1)], self.incoming: [Case(all_of(comes, negate(more)), 0, True)]}
         if self.pending is not None:

@@ -1,4 +1,4 @@
-"""The part of a system that some components depend on."""
+"""Slicing a system: keeping only the events that can affect some components."""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -4,14 +4,12 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpupsi._events.extent import is_classic
 from gpupsi._events.formulas import chance
 from gpupsi._events.system import Flow, System
-from gpupsi._model.algebra import apply, chain, count, number, total
-from gpupsi._model.conditions import FALSE
-from gpupsi._model.conservation import conserved
+from gpupsi._expressions.algebra import apply, chain, count, number, total
+from gpupsi._expressions.code import Code, Op
+from gpupsi._expressions.conditions import FALSE
 from gpupsi._model.derived import whole_name
-from gpupsi._model.expression import Code, Op
 from gpupsi._model.network import UNLIMITED
 
 
@@ -51,7 +49,7 @@ def report_rows(system: System, with_whole: bool = False) -> list[Row]:
             rows.append(
                 Row(queue.name if kind is None else f"{queue.name}.{network.classes[kind]}", quantities)
             )
-    if with_whole or network.classes or (len(network.queues) > 1 and not is_classic(network)):
+    if with_whole or network.classes or (len(network.queues) > 1 and not system.extent.is_elementary):
         rows += _whole_network(system, flows)
     return rows
 
@@ -66,10 +64,12 @@ def _whole_network(system: System, flows: dict[int, list[Flow]]) -> Iterable[Row
         for k in reversed(kinds)
         if k in dict(network.queues[q].laws) or not network.counted_classes
     }
-    for law in conserved(network).laws:
+    for law in system.extent.conserved.laws:
         members = [places[place] for place, _ in law.weights if place in places]
-        home = min((q for q, k in members if network.starts[network.place(q, k)]), default=None)
-        cycles |= {(q, k): [flow for flow in flows[q] if flow.kind == k] for q, k in members if q == home}
+        reference = min((q for q, k in members if network.starts[network.place(q, k)]), default=None)
+        cycles |= {
+            (q, k): [flow for flow in flows[q] if flow.kind == k] for q, k in members if q == reference
+        }
     for kind in [None, *(kinds if network.counted_classes else ())]:
         counted = [place for place, (_, k) in places.items() if kind in (None, k)]
         entering = [
@@ -77,7 +77,7 @@ def _whole_network(system: System, flows: dict[int, list[Flow]]) -> Iterable[Row
         ]
         if kind is None or not entering:
             entering += [flow for (_, k), own in cycles.items() if kind in (None, k) for flow in own]
-        most = float(conserved(network).most(counted))
+        most = float(system.extent.conserved.most(counted))
         name = whole_name(network) + ("" if kind is None else f".{network.classes[kind]}")
         yield Row(name, {"customers": (total(counted), most), "throughput": _entering(entering)})
 

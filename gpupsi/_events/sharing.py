@@ -12,8 +12,8 @@ from fractions import Fraction
 from functools import lru_cache
 
 from gpupsi._events.system import Case, Event, System, Update
-from gpupsi._model import conditions
-from gpupsi._model.conditions import FALSE, TRUE, AtLeast, Condition, Test, all_of
+from gpupsi._expressions import conditions
+from gpupsi._expressions.conditions import FALSE, TRUE, AtLeast, Condition, Test, all_of
 
 _STREAM_CASES = 12  # drawing an event costs about as much as applying this many cases
 

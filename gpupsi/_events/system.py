@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._events.extent import Extent
-from gpupsi._model.algebra import queues_in
-from gpupsi._model.conditions import Condition, Test, components, reads_coin, tests
-from gpupsi._model.conservation import Law
-from gpupsi._model.expression import Code
+from gpupsi._events.invariants import Invariant
+from gpupsi._expressions.algebra import components_in
+from gpupsi._expressions.code import Code
+from gpupsi._expressions.conditions import Condition, Test, components, reads_coin, tests
 from gpupsi._model.network import Network
 from gpupsi._types import Array
 
@@ -78,7 +78,7 @@ class Event(NamedTuple):
     def reads(self) -> set[int]:
         found = {component for condition in self.conditions() for component in components(condition)}
         values = (case.value for update in self.updates for case in update.cases)
-        return found.union(*(queues_in(value) for value in values if isinstance(value, tuple)))
+        return found.union(*(components_in(value) for value in values if isinstance(value, tuple)))
 
     def coin(self) -> Test | None:
         """The one test that thins it."""
@@ -119,7 +119,7 @@ class Alarm(NamedTuple):
     is_cut: bool
 
 
-class Suspect(NamedTuple):
+class DoubtfulFormula(NamedTuple):
     """A formula that goes wrong in some state of the box. It is an error if such a state can be reached."""
 
     problem: str
@@ -138,10 +138,10 @@ class System:
     busy: tuple[dict[int | None, Code], ...]  # for each queue, its working servers; by class too at a station
     extent: Extent
     initial: tuple[int, ...]  # the state at the start, but for the first phases of `servers`
-    laws: tuple[Law, ...] = ()  # that boxes are tightened with
-    sums: tuple[Law, ...] = ()  # each begins with a total, at weight -1, and goes on to its parts
+    laws: tuple[Invariant, ...] = ()  # that boxes are tightened with
+    sums: tuple[Invariant, ...] = ()  # each begins with a total, at weight -1, and goes on to its parts
     alarms: tuple[Alarm, ...] = ()
-    suspects: tuple[Suspect, ...] = ()
+    suspects: tuple[DoubtfulFormula, ...] = ()
     # Reactions take no time: after each event all are tried in order, and again while the component
     # `again` is set. Only the reactions in an event's `followers` can act the first time.
     reactions: tuple[Event, ...] = ()

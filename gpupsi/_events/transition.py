@@ -1,4 +1,4 @@
-"""Events applied to arrays [component, state] of counts and phase numbers."""
+"""The transition function: events applied to arrays [component, state] of counts and phase numbers."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from gpupsi._events.formulas import chance
 from gpupsi._events.system import Event, System
-from gpupsi._model import intervals
-from gpupsi._model.conditions import (
+from gpupsi._expressions import intervals
+from gpupsi._expressions.conditions import (
     All,
     AnyOf,
     AtLeast,

@@ -1,4 +1,4 @@
-"""What jobs on networks, and jobs on chains, have in common."""
+"""The base classes of jobs on networks and on explicit chains."""
 
 import functools
 import hashlib
@@ -11,25 +11,25 @@ from typing import Any
 import numpy as np
 
 from gpupsi import _limits
-from gpupsi._backends.alias import AliasTables, alias_tables
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend, Stop
-from gpupsi._backends.chains import ChainCoupler
-from gpupsi._backends.compiler import Compiler
+from gpupsi._backends.cpu.alias import AliasTables, alias_tables
+from gpupsi._backends.cpu.chains import ChainCoupler
+from gpupsi._backends.cpu.compiler import Compiler
 from gpupsi._backends.processors import Processor
+from gpupsi._backends.widening import WideningBackend
 from gpupsi._driver.chains import ChainSampler
-from gpupsi._driver.extents import extent_of, uncut_if_classic
 from gpupsi._driver.pilot import learn
 from gpupsi._driver.sampler import Sampler
 from gpupsi._driver.schedule import Plan
 from gpupsi._driver.splitting import listing_of
-from gpupsi._driver.widening import Form, Widening
 from gpupsi._errors import GpupsiError
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
+from gpupsi._expressions.code import Code
+from gpupsi._methods.forward.cuts import measured_extent, start_box_extent
 from gpupsi._model.chain import Chain
-from gpupsi._model.expression import Code
-from gpupsi._model.model import Model
-from gpupsi._model.network import Network
 from gpupsi._runs.job import Job, Part, Worker, out_of_memory
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
@@ -50,16 +50,16 @@ class _Lock:
 class SystemJob(Job[Part]):
     """A job on a network, whose counters widen as they are found to need it."""
 
-    def __init__(self, form: Form, seed: int, options: Options) -> None:
-        self.form, self.seed, self.tuning = form, seed, options.tuning
+    def __init__(self, spec: SystemSpec, seed: int, options: Options) -> None:
+        self.spec, self.seed, self.tuning = spec, seed, options.tuning
 
     @property
     def system(self) -> System:
-        return self.form.system
+        return self.spec.system
 
     def worker(self, processor: Processor, stop: Stop) -> Worker[Part]:
         try:
-            opened = Widening.on(self.form, processor, stop, self.tuning)
+            opened = WideningBackend.on(self.spec, processor, stop, self.tuning)
             worker = opened.run(self.prepare)
         except MemoryError as error:
             raise out_of_memory(error) from None
@@ -83,10 +83,11 @@ class SystemJob(Job[Part]):
         )
 
 
-def sampling_form(network: Network, options: Options) -> Form:
+def sampling_spec(facts: Facts, options: Options) -> SystemSpec:
     """A cut changes no sample, but it does change the bounds of one that is unfinished."""
     is_limited = options.max_horizon is not None or options.unfinished == "bounds"
-    return Form(network, (uncut_if_classic if is_limited else extent_of)(network), options.phase_sets)
+    extent = start_box_extent(facts) if is_limited else measured_extent(facts)
+    return SystemSpec(facts.network, extent, options.phase_sets)
 
 
 class NetworkJob(SystemJob[Part]):
@@ -94,10 +95,10 @@ class NetworkJob(SystemJob[Part]):
     whole."""
 
     def __init__(
-        self, model: Model, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None
+        self, facts: Facts, seed: int, options: Options, samples: int, codes: Sequence[Code] | None = None
     ) -> None:
-        super().__init__(sampling_form(model._network, options), seed, options)
-        self.samples, self.codes, self.settings = samples, codes, options.settings
+        super().__init__(sampling_spec(facts, options), seed, options)
+        self.facts, self.samples, self.codes, self.settings = facts, samples, codes, options.settings
         self._plans: dict[str, Plan] = {}
         self._lock = _Lock()
         if min(self.settings.split_states or 0, self.system.size) > _limits.SPLIT_STATES:
@@ -106,7 +107,9 @@ class NetworkJob(SystemJob[Part]):
     def prepare(self, backend: Backend) -> Worker[Part]:
         with self._lock.held:
             if backend.name not in self._plans:
-                self._plans[backend.name] = learn(backend, self.codes, self.settings, self.samples)
+                self._plans[backend.name] = learn(
+                    self.facts, backend, self.codes, self.settings, self.samples
+                )
         plan = self._plans[backend.name]
         granule = backend.split_granule if plan.splits_first else backend.granule
         if plan.fails:
@@ -120,7 +123,9 @@ class NetworkJob(SystemJob[Part]):
 
     def part(self, backend: Backend, first: int, count: int) -> Part:
         plan, limit = self._plans[backend.name], self._limit
-        sampler = Sampler(backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon)
+        sampler = Sampler(
+            self.facts, backend, self.codes, self.settings, limit, plan, self.tuning.first_horizon
+        )
         return self.batch(sampler, first, count)
 
     @cached_property

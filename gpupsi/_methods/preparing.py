@@ -4,21 +4,23 @@ import contextlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
-from gpupsi._driver.trial import Verdict, verdict_on
-from gpupsi._driver.widening import Form, Widening
-from gpupsi._model.expression import Code
+from gpupsi._backends.widening import WideningBackend
+from gpupsi._driver.trial import CouplingTrial, coupling_trial
+from gpupsi._events.spec import SystemSpec
+from gpupsi._expressions.code import Code
 from gpupsi._runs.job import out_of_memory
 from gpupsi._runs.options import Options
 from gpupsi._runs.progress import Progress
 from gpupsi._runs.threads import interruptibly
 
 Result = TypeVar("Result")
-Opener = Callable[[Form], Widening]
+BackendFactory = Callable[[SystemSpec], WideningBackend]
 
 
-def preparing(options: Options, work: Callable[[Opener], Result]) -> Result:
+def preparing(options: Options, work: Callable[[BackendFactory], Result]) -> Result:
     """On the first processor that the job would take; for a cluster, on whichever this machine has."""
     backend = options.backend if options.client is None else "auto"
     processor, stop = choose_processors(backend, 1, options.device)[0], Stop()
@@ -26,20 +28,24 @@ def preparing(options: Options, work: Callable[[Opener], Result]) -> Result:
 
         def tick() -> None:
             progress.advance(horizon=stop.horizon)
-            if options.patience:
-                options.patience.spend()
+            if options.time_limit:
+                options.time_limit.spend()
 
         try:
             return interruptibly(
-                lambda _: work(lambda form: Widening.on(form, processor, stop, options.tuning)), stop, tick
+                lambda _: work(lambda spec: WideningBackend.on(spec, processor, stop, options.tuning)),
+                stop,
+                tick,
             )
         except MemoryError as error:
             raise out_of_memory(error) from None
 
 
-def tried(form: Form, codes: Sequence[Code] | None, open_: Opener) -> Verdict:
+def try_coupling(
+    facts: Facts, spec: SystemSpec, codes: Sequence[Code] | None, open_backend: BackendFactory
+) -> CouplingTrial:
     """Whether its samples couple. An unlimited line has neither envelopes nor a list of states to try."""
-    form = form._replace(phase_sets=True)
-    if form.system.lines and form.extent.unlimited:
-        return Verdict(0)
-    return open_(form).run(lambda backend: verdict_on(backend, codes))
+    spec = spec._replace(phase_sets=True)
+    if spec.system.lines and spec.extent.unlimited:
+        return CouplingTrial(0)
+    return open_backend(spec).run(lambda backend: coupling_trial(facts, backend, codes))

@@ -1,1 +1,1 @@
-"""What the user describes: networks, explicit chains, expressions, and their files."""
+"""What the user said, checked: networks, explicit chains and their measures."""

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
-from gpupsi._model import algebra
-from gpupsi._model.expression import Code, Scope
+from gpupsi._expressions import algebra
+from gpupsi._expressions.code import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.network import Network
+from gpupsi._model.scope import Scope
 
 _QUANTITIES = ("mean", "utilisation", "empty", "throughput", "loss_rate")
 
@@ -51,7 +52,7 @@ def read_measure(field: Field, network: Network) -> Measure:
         return field.code()
     text, scope = field.table(["report"])["report"], _scope(network, tuple(field.scope.parameters.items()))
     code, names = Field(text.value, text.place, scope).code(), list(scope.queues)
-    used = sorted(algebra.queues_in(code))
+    used = sorted(algebra.components_in(code))
     return Derived(
         algebra.substituted(code, lambda c: algebra.count(used.index(c))), tuple(names[c] for c in used)
     )

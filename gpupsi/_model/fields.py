@@ -8,9 +8,12 @@ from typing import Any, NoReturn, cast
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
-from gpupsi._model import algebra, intervals
-from gpupsi._model.expression import Code, Scope, parse, tidy
+from gpupsi._expressions import algebra, intervals
+from gpupsi._expressions.code import Code
+from gpupsi._expressions.names import tidy
+from gpupsi._expressions.parser import parse
 from gpupsi._model.network import UNLIMITED
+from gpupsi._model.scope import Scope
 
 ROUNDING = 1e-9  # how far a sum of probabilities may miss 1
 _INFINITE = ("inf", "infinity", "infinite", "unlimited", "unbounded", "∞")
@@ -85,7 +88,7 @@ class Field:
     def formula(self) -> Code | None:
         """The folded expression, if it depends on the state."""
         code = algebra.folded(self.code()) if isinstance(self.value, str) else ()
-        return code if algebra.queues_in(code) else None
+        return code if algebra.components_in(code) else None
 
     def number(self) -> float:
         if isinstance(self.value, str):

@@ -8,7 +8,7 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, abridged, notice
-from gpupsi._model.expression import tidy
+from gpupsi._expressions.names import tidy
 from gpupsi._types import Array
 
 _ROUNDING = 1e-5  # wide enough for single precision and for files written with six digits

@@ -4,8 +4,8 @@ from typing import Any
 
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError
+from gpupsi._expressions.code import Code
 from gpupsi._model.derived import Derived, Measure
-from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
 

@@ -11,11 +11,12 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, abridged, suggestion
+from gpupsi._expressions.names import tidy
 from gpupsi._model.derived import Measure, read_measure
-from gpupsi._model.expression import Scope, tidy
 from gpupsi._model.fields import Field
 from gpupsi._model.network import UNLIMITED
 from gpupsi._model.reading import read_network, read_notes, read_parameters, read_scope, read_sweep
+from gpupsi._model.scope import Scope
 
 
 class Model:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpupsi import _limits
-from gpupsi._model import algebra, intervals
-from gpupsi._model.expression import Code, Op
+from gpupsi._expressions import algebra, intervals
+from gpupsi._expressions.code import Code, Op
 from gpupsi._model.fields import ROUNDING, Field
 from gpupsi._model.network import (
     ALWAYS,
@@ -90,7 +90,7 @@ def _when(table: dict[str, Field]) -> Code:
     if "when" not in table:
         return ALWAYS
     code = algebra.folded(table["when"].code())
-    if not algebra.queues_in(code) and math.isnan(intervals.constant(code)):
+    if not algebra.components_in(code) and math.isnan(intervals.constant(code)):
         table["when"].fail("the condition divides by zero or overflows. Check its numbers.")
     return code
 

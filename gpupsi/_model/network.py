@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
-from gpupsi._model.algebra import quoted
-from gpupsi._model.expression import Code, Instruction, Op, class_component
+from gpupsi._expressions.algebra import quoted
+from gpupsi._expressions.code import Code, Instruction, Op
+from gpupsi._model.scope import class_component
 
 UNLIMITED = 2**30  # stands for an unlimited capacity or number of servers, and is above any other
 ALWAYS: Code = (Instruction(Op.NUMBER, 1),)

@@ -6,10 +6,10 @@ from typing import Any
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
 from gpupsi._model import moves
-from gpupsi._model.expression import Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.network import UNLIMITED, Network, Route, Transfer
 from gpupsi._model.queues import QueueTable
+from gpupsi._model.scope import Scope
 
 SECTIONS = (
     "notes",

@@ -8,12 +8,12 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, notice
-from gpupsi._model import intervals
+from gpupsi._expressions import intervals
 from gpupsi._model.chain import Chain
-from gpupsi._model.expression import Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.matrices import positions, shown
 from gpupsi._model.measures import self_named
+from gpupsi._model.scope import Scope
 from gpupsi._types import Array
 
 

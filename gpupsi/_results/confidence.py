@@ -1,4 +1,4 @@
-"""Confidence intervals that hold for small counts too."""
+"""Confidence intervals for a mean, which hold for small counts too (Korn and Graubard 1998)."""
 
 import math
 from dataclasses import dataclass

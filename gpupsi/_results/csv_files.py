@@ -12,8 +12,8 @@ import numpy as np
 
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
-from gpupsi._model.expression import tidy
-from gpupsi._model.formats.text import read_text
+from gpupsi._expressions.names import tidy
+from gpupsi._formats.text import read_text
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import csv_text
 from gpupsi._results.layout import IDLE, Arrays, Layout

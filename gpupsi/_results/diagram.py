@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gpupsi._model import algebra, traffic
+from gpupsi._analysis import traffic
+from gpupsi._expressions import algebra
 from gpupsi._model.network import UNLIMITED, Delivery, Law, Network, PhaseType, Queue
 from gpupsi._model.service import mean_time
 from gpupsi._results import plots

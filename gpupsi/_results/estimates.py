@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpupsi._analysis.compatibility import PAIRS_FORMAT
 from gpupsi._errors import GpupsiError, suggestion
 from gpupsi._model.chain import Chain
 from gpupsi._model.matrices import label_text
@@ -152,7 +153,7 @@ class Estimates(Result, Mapping[str, Estimate]):
         }
         if self.distributions:
             data["distributions"] = {queue: shares.tolist() for queue, shares in self.distributions.items()}
-        return data | provenance(self.model, self.seed, self.method != "samples")
+        return data | provenance(self.model, self.seed, 1 if self.method == "samples" else PAIRS_FORMAT)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the intervals, or of a report's distributions."""

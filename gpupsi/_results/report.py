@@ -6,8 +6,8 @@ import numpy as np
 
 from gpupsi._events.report import report_rows
 from gpupsi._events.system import System
-from gpupsi._model import intervals
-from gpupsi._model.expression import Code
+from gpupsi._expressions import intervals
+from gpupsi._expressions.code import Code
 from gpupsi._model.network import UNLIMITED
 from gpupsi._results.confidence import Estimate
 

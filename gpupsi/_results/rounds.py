@@ -1,4 +1,4 @@
-"""A picture of how one sample comes about."""
+"""The plot of one sample's envelopes over its rounds."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Coupling times."""
+"""The result of a study of coupling or meeting times."""
 
 import math
 from dataclasses import asdict, dataclass

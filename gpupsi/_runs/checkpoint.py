@@ -63,22 +63,22 @@ class Checkpoint:
                         f"{self.folder}: another run is using this checkpoint. Wait for it, or name another "
                         "folder."
                     )
-            is_new, first_model = False, {}
+            least_format, first_model = 1, {}
             if self._file.exists():
                 stored = self._read()
-                is_new = stored["format"] > 1
+                least_format = stored["format"]
                 self.seed, self.state = stored["seed"] if options.seed is None else self.seed, stored["state"]
                 self._compare(stored, model, task, meaning)
                 # A sweep's models are only compared at the points in hand, so the others go by the first.
                 first_model = {"model": stored["model"]} if "model" in stored else {}
-            self._header = {**provenance(model, self.seed, is_new), **first_model, "task": task}
+            self._header = {**provenance(model, self.seed, least_format), **first_model, "task": task}
             self.save()
             self._held = held.pop_all()
 
-    def mark_new(self) -> None:
-        """For a method that release 1.0.0 does not know, and so must not resume."""
+    def require_format(self, least: int) -> None:
+        """So that a reader which does not know the run's method will not resume it."""
         if self.folder is not None:
-            self._header["format"] = 2
+            self._header["format"] = max(self._header["format"], least)
 
     def close(self) -> None:
         self._held.close()
@@ -108,7 +108,7 @@ class Checkpoint:
         pairs = {
             "event stream": (stored["stream"], _version.STREAM_VERSION),
             "seed": (stored["seed"], self.seed),
-            # An earlier release's task may lack a key. It did not depend on it, or cannot tell any more.
+            # A stored task that lacks a key did not depend on it, or cannot tell any more.
             **{key: (stored["task"].get(key, value), value) for key, value in task.items()},
         }
         differences = [f"{key} ({old}, not {new})" for key, (old, new) in pairs.items() if old != new]

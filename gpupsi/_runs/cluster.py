@@ -1,4 +1,4 @@
-"""The workers of a Dask cluster. Each task takes one of a worker's threads, and no more."""
+"""A pool of a Dask cluster's workers. Each task takes one of a worker's threads, and no more."""
 
 import itertools
 import pickle
@@ -21,7 +21,7 @@ _jobs_lock = threading.Lock()
 
 
 def _release() -> str:
-    """Worded to read well in the refusal of release 1.0.0, which takes it for a stream's version."""
+    """Worded so that it also reads well where a worker takes it for a stream's version."""
     return f"{_version.STREAM_VERSION} of gpupsi {_version.__version__}"
 
 

@@ -1,4 +1,4 @@
-"""Work whose result for an index depends on that index alone."""
+"""The interface of a job, whose result for an index depends on that index alone, and of its workers."""
 
 import time
 from abc import ABC, abstractmethod

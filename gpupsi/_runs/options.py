@@ -11,7 +11,7 @@ from gpupsi._checks import whole
 from gpupsi._declared import Choice, Declared, Whole, Within, option
 from gpupsi._driver.settings import Settings
 from gpupsi._errors import GpupsiError
-from gpupsi._runs.patience import Patience
+from gpupsi._runs.time_limit import TimeLimit
 from gpupsi._types import PathLike
 
 LAST_INDEX = 2**62  # pilots use the indices from here on
@@ -60,7 +60,7 @@ class Options(Declared):
         None, "str or path", "A folder that records progress. Repeat the call to resume, or to extend it."
     )
     tuning: Tuning = field(default_factory=Tuning)
-    patience: Patience | None = None
+    time_limit: TimeLimit | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,10 +1,11 @@
-"""What every stored result says about where it came from."""
+"""The header of every stored result: its model, its seed and the versions."""
 
 from typing import Any
 
 from gpupsi import _version
+from gpupsi._analysis.compatibility import oldest_format
+from gpupsi._analysis.facts import facts_of
 from gpupsi._errors import GpupsiError
-from gpupsi._events.extent import goes_by_start
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
 
@@ -17,28 +18,12 @@ def describe(model: Model | Chain) -> dict[str, Any]:
     return {"chain": {"size": model.size, "sha256": model._digest(), **labels}}
 
 
-def _has_new_keys(model: Model) -> bool:
-    data = model._data
-    return bool(
-        data.keys() & {"classes", "formulas", "notes", "sweep"}
-        or any(isinstance(measure, dict) for measure in model.measures.values())
-        or any(
-            key.lower() in ("source", "probability")
-            for each in _entries(data.get("arrivals", []))
-            for key in each
-        )
-    )
-
-
-def _entries(section: Any) -> Any:
-    return [section] if isinstance(section, dict) else section
-
-
-def provenance(model: Model | Chain, seed: int | None, is_new: bool = False) -> dict[str, Any]:
-    """A result gets the oldest format that holds it, so that older releases read whatever they can."""
-    is_new |= isinstance(model, Model) and (goes_by_start(model._network) or _has_new_keys(model))
+def provenance(model: Model | Chain, seed: int | None, least_format: int = 1) -> dict[str, Any]:
+    """`least_format` is the one that the method needs."""
+    if isinstance(model, Model):
+        least_format = max(least_format, oldest_format(model, facts_of(model._network).goes_by_start))
     versions = {
-        "format": 2 if is_new else 1,
+        "format": least_format,
         "stream": _version.STREAM_VERSION,
         "gpupsi": _version.__version__,
     }

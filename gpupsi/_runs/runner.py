@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any, Generic, Self
 
 from gpupsi._backends.processors import choose_processors
-from gpupsi._runs.cluster import Cluster
 from gpupsi._runs.job import Done, Job, Part, Pool
 from gpupsi._runs.options import Options
 from gpupsi._runs.progress import Progress
@@ -29,6 +28,8 @@ class Runner(Generic[Part]):
                 job, choose_processors(options.backend, options.threads, options.device, job.cpu_only)
             )
         else:
+            from gpupsi._runs.cluster import Cluster
+
             self._pool = Cluster(job, options.client, options.backend)
         self._size = self._granule = 0
         self._pace = 0.0  # indices a second, once a task has shown it
@@ -47,8 +48,8 @@ class Runner(Generic[Part]):
 
             def tick() -> None:
                 progress.advance(horizon=self._pool.horizon())
-                if self._options.patience:
-                    self._options.patience.spend()
+                if self._options.time_limit:
+                    self._options.time_limit.spend()
 
             if not self._size and first < indices.stop:
                 self._learn(wait(self._pool.submit(first, 0), tick))

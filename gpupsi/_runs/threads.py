@@ -1,4 +1,4 @@
-"""The cores or GPUs of this machine."""
+"""A pool of threads for this machine's cores or GPUs, and waiting in a way that answers Ctrl-C."""
 
 import queue
 import threading

@@ -42,10 +42,10 @@ struct Measures {
 
 // Writes the bounds of each measure to values[lower or upper][measure][slot], for the first `live` of a tile's
 // slots. They are `whole` if they are a full tile side by side. If `listing`, marks those that are not settled.
-INLINE void evaluate_tile(const Word* boxes, i64 width, i64 components, i64 intervals, Measures measures, double* values,
+INLINE void evaluate_tile(Boxes boxes, Measures measures, double* values,
                           const i64* slot, int live, bool whole, bool listing, i64* open) {
     const double* const code = measures.code;
-    const i64 base = slot[0];
+    const i64 base = slot[0], width = boxes.width;
     Tile stack[STACK + 1], *top = stack;
     i64 undefined[TILE] = {};
     for (i64 at = 0; at < measures.length; ++at) {
@@ -54,11 +54,11 @@ INLINE void evaluate_tile(const Word* boxes, i64 width, i64 components, i64 inte
         if (op == NUMBER) {
             ++top;
             for (int k = 0; k < TILE; ++k) top->low[k] = top->high[k] = value;
-        } else if (op == QUEUE) {
-            const Word *__restrict__ low = boxes + (i64)value * width, *__restrict__ high = low + components * width;
+        } else if (op == COMPONENT) {
+            const Word *__restrict__ low = boxes.cells + (i64)value * width, *__restrict__ high = low + boxes.components * width;
             Tile* __restrict__ next = ++top;
             // A set of phases is read as its mask, so only once it holds one.
-            if (value >= intervals) for (int k = 0; k < TILE; ++k) next->low[k] = next->high[k] = high[slot[k]];
+            if (value >= boxes.intervals) for (int k = 0; k < TILE; ++k) next->low[k] = next->high[k] = high[slot[k]];
             else if (whole) for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[base + k], next->high[k] = (int)high[base + k];
             else for (int k = 0; k < TILE; ++k) next->low[k] = (int)low[slot[k]], next->high[k] = (int)high[slot[k]];
         } else if (op == STORE) {
@@ -72,19 +72,18 @@ INLINE void evaluate_tile(const Word* boxes, i64 width, i64 components, i64 inte
     }
     // An undefined value is final, and an error, only once the box is one state.
     for (int k = 0; listing && k < live; ++k)
-        if (UNLIKELY(undefined[k])) open[k] = !is_point(boxes + slot[k], width, components, intervals);
+        if (UNLIKELY(undefined[k])) open[k] = !is_point(boxes, slot[k]);
 }
 
 // If `listing`, also lists the slots where a measure is not settled.
-KERNEL evaluate(const Word* boxes, i64 width, const u32* slots, i64 listed, i64 count, i64 components, i64 intervals,
-                const double* code, i64 length, i64 measures, double* values,
-                i64 listing, u32* pending, u64* pending_count) {
+KERNEL evaluate(Boxes boxes, Slots slots, Measures measures, double* values, i64 listing, Pending pending) {
+    const i64 count = slots.count;
     FOR_WARPS(tile, (count + TILE - 1) / TILE) {
         const int live = (int)least<i64>(count - tile * TILE, TILE);
         i64 slot[TILE], open[TILE] = {};
-        for (int k = 0; k < TILE; ++k) slot[k] = slot_of(slots, listed, least(tile * TILE + k, count - 1));
+        for (int k = 0; k < TILE; ++k) slot[k] = slots[least(tile * TILE + k, count - 1)];
         if (live > 0)
-            evaluate_tile(boxes, width, components, intervals, {code, length, measures}, values, slot, live, !listed && live == TILE, listing, open);
-        for (int k = 0; listing && k < most(live, 1); ++k) note_pending(open[k], slot[k], pending, pending_count);
+            evaluate_tile(boxes, measures, values, slot, live, !slots.listed && live == TILE, listing, open);
+        for (int k = 0; listing && k < most(live, 1); ++k) note_pending(open[k], slot[k], pending);
     }
 }

@@ -4,7 +4,7 @@
 // bin's weight times the stratum's factor. A bin's weights are added in the order of their slots on every backend.
 #pragma once
 #include "common/philox.h"
-#include "generated/sizes.h"
+#include "common/arguments.h"
 
 // The threads that work on one replicate.
 struct Team {
@@ -22,6 +22,21 @@ struct Bins {
     i64 entries;
 };
 
+// `values` has the target and the level of the batch's particles. The two `spare` arrays have, for each replicate,
+// size + 5 * (bins + 1) numbers. scores[replicate][turn] is the weight on the target, and from the turn `ramp` on,
+// hits[replicate] counts the particles there.
+struct Ensemble {
+    Bins shape;
+    i64 replicates, ramp, rounds;
+    double *values, *weights, *scores, *hits, *spare_doubles;
+    u32 *parents, *spare_words;
+};
+
+// The part of a round that one launch does, with `blocks` blocks for each replicate.
+struct Stage {
+    i64 turn, blocks, phases, begin, end;
+};
+
 // Each phase must be over, for the whole team, before the next begins.
 enum Phase { CLEAR, FIND, WEIGH, SCALE, MARK, FILL, PHASES };
 
@@ -33,14 +48,13 @@ struct Replicate {
     int* bin;  // -1 for a particle without weight
     u32 *parent, *spans;
 
-    // `values` has the target and the level of the batch's particles. The two `spare` arrays have, for each
-    // replicate, size + 5 * (bins + 1) numbers.
-    MEMBER Replicate(Bins shape, i64 number, i64 width, const double* values, double* weights, u32* parents,
-                     double* spare_doubles, u32* spare_words, double* score, double* hits)
-        : shape(shape), base((u32)(number * shape.size)), target(values + base), level(target + width), weight(weights + base),
-          before(spare_doubles + number * (shape.size + 5 * (shape.bins + 1))), whole(before + shape.size),
-          scale(whole + shape.bins), offset(scale + 2 * shape.bins), score(score), hits(hits),
-          bin((int*)spare_words + number * (shape.size + 5 * (shape.bins + 1))), parent(parents + base), spans((u32*)bin + shape.size) {}
+    MEMBER Replicate(const Ensemble& all, i64 number, i64 turn)
+        : shape(all.shape), base((u32)(number * shape.size)), target(all.values + base), level(target + all.replicates * shape.size),
+          weight(all.weights + base), before(all.spare_doubles + number * (shape.size + 5 * (shape.bins + 1))),
+          whole(before + shape.size), scale(whole + shape.bins), offset(scale + 2 * shape.bins),
+          score(all.scores + number * all.rounds + turn), hits(all.hits + number),
+          bin((int*)all.spare_words + number * (shape.size + 5 * (shape.bins + 1))), parent(all.parents + base),
+          spans((u32*)bin + shape.size) {}
 
     MEMBER void clear(Team team) const {
         FOR_TEAM(b, shape.bins) whole[b] = 0;
@@ -144,24 +158,21 @@ struct Replicate {
     }
 };
 
-// With `blocks` blocks for each replicate. Records the weight on the target in scores[replicate][turn], and from
-// the turn `ramp` on adds its number of particles to hits[replicate]. Sets the new weights, and each slot's parent.
-KERNEL resample(const double* values, i64 replicates, i64 size, i64 bins, i64 strata, const i64* starts, const double* factors,
-                const int* table, i64 entries, u64 seed, u64 first, i64 turn, i64 ramp, i64 rounds, double* weights, u32* parents,
-                double* spare_doubles, u32* spare_words, double* scores, double* hits, i64 blocks, i64 phases, i64 begin, i64 end) {
-    for (i64 block = first_block(); block < replicates * blocks; block += block_stride()) {
-        const i64 number = block / blocks;
-        const Replicate replicate({size, bins, strata, starts, factors, table, entries}, number, replicates * size, values, weights,
-                                  parents, spare_doubles, spare_words, scores + number * rounds + turn, hits + number);
-        replicate.resample({block % blocks * block_size() + place_in_block(), blocks * block_size()}, phases, begin, end, turn, turn >= ramp, first, seed);
+// Scores a round, and sets the new weights and each slot's parent.
+KERNEL resample(Ensemble ensemble, Stream stream, Stage stage) {
+    for (i64 block = first_block(); block < ensemble.replicates * stage.blocks; block += block_stride()) {
+        const Team team = {block % stage.blocks * block_size() + place_in_block(), stage.blocks * block_size()};
+        Replicate(ensemble, block / stage.blocks, stage.turn)
+            .resample(team, stage.phases, stage.begin, stage.end, stage.turn, stage.turn >= ensemble.ramp, stream.first, stream.seed);
     }
 }
 
 // Particle k of each replicate starts from the replicate's start k % distinct, with the weight shares[k].
-KERNEL spread(Word* boxes, i64 width, double* weights, const Word* starts, i64 distinct, i64 components, const double* shares, i64 size) {
-    FOR_EACH(slot, width) {
-        const i64 k = slot % size, source = slot / size * distinct + k % distinct, sources = width / size * distinct;
-        for (i64 row = 0; row < 2 * components; ++row) boxes[row * width + slot] = starts[row * sources + source];
+KERNEL spread(Boxes boxes, double* weights, Boxes starts, const double* shares, i64 size) {
+    const i64 distinct = starts.width * size / boxes.width;
+    FOR_EACH(slot, boxes.width) {
+        const i64 k = slot % size, source = slot / size * distinct + k % distinct;
+        for (i64 row = 0; row < 2 * boxes.components; ++row) boxes.cells[row * boxes.width + slot] = starts.cells[row * starts.width + source];
         weights[slot] = shares[k];
     }
 }

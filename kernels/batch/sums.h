@@ -1,6 +1,6 @@
 // Exact sums. They do not depend on the order of their terms, so neither do estimates.
 #pragma once
-#include "common/portable.h"
+#include "common/arguments.h"
 
 // A sum is a whole number of 2^-1074, in signed limbs of 32 bits with 32 more for carries.
 // After a row's sum and sum of squares comes its number of undefined values.
@@ -68,10 +68,9 @@ KERNEL total(const double* values, i64 width, i64 begin, i64 rows, i64 warps, u6
 }
 
 // sums += sign * values, in the first `rows` rows of [row][slot].
-KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, i64 rows, i64 width,
-                  const u32* slots, i64 listed, i64 count, i64 sign) {
+KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, i64 rows, i64 width, Slots slots, i64 sign) {
     for (i64 at = 0; at < rows * width; at += width) {
-        if (listed) FOR_EACH(item, count) sums[at + slots[item]] += sign * values[at + slots[item]];
-        else FOR_EACH(item, count) sums[at + item] += sign * values[at + item];
+        if (slots.listed) FOR_EACH(item, slots.count) sums[at + slots.numbers[item]] += sign * values[at + slots.numbers[item]];
+        else FOR_EACH(item, slots.count) sums[at + item] += sign * values[at + item];
     }
 }

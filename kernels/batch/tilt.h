@@ -1,5 +1,6 @@
 // The likelihood ratio of events that were drawn at tilted rates.
 #pragma once
+#include "common/arguments.h"
 #include "common/uniform.h"
 
 // `cuts` are the tilted thresholds. The events that are not rare all have the ratio after the last.
@@ -35,8 +36,6 @@ struct Tilt {
     }
 };
 
-KERNEL reweigh(double* weights, const u32* slots, i64 count, u64 seed, u64 first, i64 begin, i64 end,
-               const u64* cuts, i64 cut_count, const double* ratios, const u8* is_rare, const u32* ranges, i64 range_count) {
-    const Tilt tilt = {cuts, cut_count, ratios, is_rare, ranges, range_count};
-    FOR_EACH(item, count) weights[slots[item]] = tilt.applied(weights[slots[item]], begin, end, first + slots[item], seed);
+KERNEL reweigh(double* weights, Slots slots, Stream stream, i64 begin, i64 end, Tilt tilt) {
+    FOR_EACH(item, slots.count) weights[slots[item]] = tilt.applied(weights[slots[item]], begin, end, stream.first + slots[item], stream.seed);
 }

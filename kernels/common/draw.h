@@ -1,5 +1,6 @@
 // From a uniform's top 16 bits to its event, one at a time. gpupsi/_codegen/guides.py makes the tables.
 #pragma once
+#include "common/arguments.h"
 #include "common/coin.h"
 #include "common/uniform.h"
 #include "generated/sizes.h"
@@ -14,6 +15,10 @@ struct Draw {
     u64 seed;
     u32 shift;
 };
+
+INLINE Draw draw_of(Thresholds thresholds, Stream stream) {
+    return {thresholds.guide, thresholds.cuts, thresholds.cut_count, stream.seed, (u32)stream.shift};
+}
 
 // A cell of the guide plus the top bits has the event in its upper half, unless the result is in doubt.
 INLINE u32 guided(const u32* guide, u32 top) { return guide[top >> (16 - GUIDE_BITS)] + top; }

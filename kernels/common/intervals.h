@@ -1,9 +1,9 @@
-// Interval arithmetic, as in gpupsi/_model/intervals.py.
+// Interval arithmetic, as in gpupsi/_expressions/intervals.py.
 #pragma once
 #include "common/portable.h"
 
 enum Op {
-    NUMBER, QUEUE, NEG, ABS, FLOOR, CEIL, NOT,
+    NUMBER, COMPONENT, NEG, ABS, FLOOR, CEIL, NOT,
     ADD, SUB, MUL, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR, IF, STORE
 };
 

@@ -55,10 +55,12 @@ INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll)
 #else
 
 #ifdef _WIN32
-#define KERNEL extern "C" __declspec(dllexport) void
+#define ENTRY extern "C" __declspec(dllexport) void
 #else
-#define KERNEL extern "C" __attribute__((visibility("default"))) void
+#define ENTRY extern "C" __attribute__((visibility("default"))) void
 #endif
+// The host calls a kernel through an ENTRY, which gpupsi/_backends/cpu/library.py writes.
+#define KERNEL static __attribute__((noinline, unused)) void
 #define INLINE static inline __attribute__((always_inline))
 #define MEMBER inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, cold))
@@ -92,10 +94,6 @@ INLINE u64 bits_of(double value) {
 // The same, but a warp's lanes stay together, so the last ones may be past the count.
 #define FOR_WARPS(item, count) for (i64 item = first_item(); item - lane_in_warp() < (count); item += item_stride())
 #define UNLIKELY(test) __builtin_expect(!!(test), 0)
-
-// A batch's boxes are an array [lower or upper][component][slot], `width` slots wide.
-// A kernel works on `count` slots: those in `slots` if `listed`, else the first ones.
-INLINE i64 slot_of(const u32* slots, i64 listed, i64 item) { return listed ? slots[item] : item; }
 
 template <class T> INLINE T least(T a, T b) { return a < b ? a : b; }
 template <class T> INLINE T most(T a, T b) { return a > b ? a : b; }

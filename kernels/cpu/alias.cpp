@@ -1,4 +1,4 @@
-// Alias tables by Vose's construction, rounded just as in gpupsi/_backends/alias.py: samples depend on it.
+// Alias tables by Vose's construction, rounded just as in gpupsi/_backends/cpu/alias.py: samples depend on it.
 #include "common/portable.h"
 
 // Row r is from starts[r] up to starts[r + 1]. `shares` has its chances times its length, and is used up.

@@ -1,4 +1,4 @@
-// Backward coupling of all the states of an explicit chain. gpupsi/_backends/chains.py has the meaning.
+// Backward coupling of all the states of an explicit chain. gpupsi/_backends/cpu/chains.py has the meaning.
 // The time goes to reading a large table at random. So several samples run side by side, and their reads overlap.
 #include "cpu/philox_vector.h"
 
@@ -136,13 +136,27 @@ INLINE void couple_some(int* result, i64* needed, const u32* slots, i64 count, c
     }
 }
 
+struct Chain {
+    i64 states;
+    const u32* starts;
+    const u64 *entries, *keep;
+    i64 bits;
+    const u32* labels;
+};
+
+struct Items {
+    const u32* slots;
+    i64 count, together;
+    int* result;
+    i64* needed;
+};
+
 // For each item, `together` at a time: follows every state from time -horizon to 0, merging those that meet. Writes a
 // state if all that remain have one label, else -1; and the steps after which only one was seen to remain.
-KERNEL couple(int* result, i64* needed, const u32* slots, i64 count, i64 together, u64 seed, u64 first, i64 horizon,
-              i64 states, const u32* starts, const u64* entries, const u64* keep, i64 bits, const u32* labels,
-              u32* live, u64* marks, const volatile int* stop) {
-    const Table table = {starts, entries, keep, (int)bits};
+KERNEL couple(Items items, Chain chain, u64 seed, u64 first, i64 horizon, u32* live, u64* marks, const volatile int* stop) {
+    const Table table = {chain.starts, chain.entries, chain.keep, (int)chain.bits};
     const VectorPhilox philox(seed);
-    for (i64 at = 0; at < count; at += together)
-        couple_some(result + at, needed + at, slots + at, least(count - at, together), philox, first, horizon, states, table, labels, live, marks, stop);
+    for (i64 at = 0; at < items.count; at += items.together)
+        couple_some(items.result + at, items.needed + at, items.slots + at, least(items.count - at, items.together), philox, first,
+                    horizon, chain.states, table, chain.labels, live, marks, stop);
 }

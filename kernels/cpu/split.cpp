@@ -113,39 +113,44 @@ struct Trajectories {
     }
 };
 
+struct Splitting {
+    const i64* horizons;
+    i64 limit, effort;
+    const Word* tops;
+    const u32* transition_records;
+    void* scratch;
+    u32* seen;
+};
+
 // For each item: runs the envelopes from -horizons[item] until they hold at most `limit` states, then
 // follows those states to time 0. Writes their hull to boxes[item][lower or upper][component].
 // Once `effort` steps of single trajectories are spent, the hull goes on as an envelope.
-KERNEL split(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 shift, const i64* horizons,
-             i64 limit, i64 effort, const Word* tops, const u64* cuts, i64 cut_count, const u32* guide,
-             const u32* envelope_records, const u32* transition_records, const Word* tables, const double* numbers,
-             const i64* watched,
-             void* scratch, u32* seen, const volatile int* stop) {
-    const Draw draw = {guide, cuts, cut_count, seed, (u32)shift};
-    Trajectories all = {(V*)((u8*)scratch + -(u64)scratch % VECTOR_BYTES), 0};
-    for (i64 item = 0; item < count; ++item) {
+KERNEL split(Word* boxes, Slots slots, Stream stream, Thresholds thresholds, Model model, Splitting splitting, const volatile int* stop) {
+    const Draw draw = draw_of(thresholds, stream);
+    Trajectories all = {(V*)((u8*)splitting.scratch + -(u64)splitting.scratch % VECTOR_BYTES), 0};
+    for (i64 item = 0; item < slots.count; ++item) {
         const Box box = {boxes + item * 2 * COMPONENTS};
-        for (int c = 0; c < COMPONENTS; ++c) box.at(0, c) = 0, box.at(1, c) = tops[c];
-        i64 time = -horizons[item];
+        for (int c = 0; c < COMPONENTS; ++c) box.at(0, c) = 0, box.at(1, c) = splitting.tops[c];
+        i64 time = -splitting.horizons[item];
         const auto block = [&](auto each) {
-            for_events(draw, first + slots[item], time, block_end(time, 0), each);
+            for_events(draw, stream.first + slots[item], time, block_end(time, 0), each);
             time = block_end(time, 0);
         };
         const auto bound = [&] {
-            block([&](u32 event, Coin coin) { step_box(box, event, envelope_records, Inputs<Coin>{tables, numbers, coin}); });
-            look(box, time, watched);
+            block([&](u32 event, Coin coin) { step_box(box, event, model.records, Inputs<Coin>{model.tables, model.numbers, coin}); });
+            look(box, time, model.watched);
         };
 
-        while (time < 0 && !*stop && size_of(box, limit) > limit) bound();
+        while (time < 0 && !*stop && size_of(box, splitting.limit) > splitting.limit) bound();
         if (time == 0 || *stop) continue;
         all.start(box);
         // Merging costs as much as many steps, so it is done less and less often.
         i64 spent = 0, gap = 32, merge_at = time + gap;
-        while (time < 0 && !*stop && spent <= effort) {
-            block([&](u32 event, Coin coin) { all.step(event, transition_records, {tables, numbers, coin}); });
+        while (time < 0 && !*stop && spent <= splitting.effort) {
+            block([&](u32 event, Coin coin) { all.step(event, splitting.transition_records, {model.tables, model.numbers, coin}); });
             if (all.count <= LANES) continue;
             spent += 8 * all.count;
-            if (time >= merge_at) all.merge(seen), gap += gap / 2, merge_at = time + gap;
+            if (time >= merge_at) all.merge(splitting.seen), gap += gap / 2, merge_at = time + gap;
         }
         all.enclose(box);
         while (time < 0 && !*stop) bound();
@@ -153,17 +158,15 @@ KERNEL split(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 
 }
 
 // boxes[item][0] is a box at time `begin`; fills boxes[item][1..steps] with those that follow it.
-KERNEL trace(Word* boxes, const u32* slots, i64 count, u64 seed, u64 first, i64 shift, i64 begin, i64 steps,
-             const u64* cuts, i64 cut_count, const u32* guide, const u32* records, const Word* tables,
-             const double* numbers, const i64* watched) {
-    const Draw draw = {guide, cuts, cut_count, seed, (u32)shift};
-    for (i64 item = 0; item < count; ++item) {
+KERNEL trace(Word* boxes, Slots slots, Stream stream, Thresholds thresholds, Model model, i64 begin, i64 steps) {
+    const Draw draw = draw_of(thresholds, stream);
+    for (i64 item = 0; item < slots.count; ++item) {
         Word* cells = boxes + item * (steps + 1) * 2 * COMPONENTS;
         for (i64 time = begin, end = begin + steps; time < end; time = block_end(time, end))
-            for_events(draw, first + slots[item], time, block_end(time, end), [&](u32 event, Coin coin) {
+            for_events(draw, stream.first + slots[item], time, block_end(time, end), [&](u32 event, Coin coin) {
                 __builtin_memcpy(cells + 2 * COMPONENTS, cells, 2 * COMPONENTS * sizeof(Word));
-                step_box(Box{cells += 2 * COMPONENTS}, event, records, Inputs<Coin>{tables, numbers, coin});
-                look(Box{cells}, coin.time + 1, watched);
+                step_box(Box{cells += 2 * COMPONENTS}, event, model.records, Inputs<Coin>{model.tables, model.numbers, coin});
+                look(Box{cells}, coin.time + 1, model.watched);
                 if (PLAIN) __builtin_memcpy(cells, cells + COMPONENTS, COMPONENTS * sizeof(Word));
             });
     }

@@ -51,7 +51,7 @@ struct FourBoxes {
 };
 
 // A template, so that it is not compiled for models that it does not suit.
-template <class Boxes = FourBoxes> struct ByFours {
+template <class Four = FourBoxes> struct ByFours {
     static constexpr int FIELDS = SUITS_FOURS ? envelopes::FIELDS : 0;
     ByteTable<EVENTS> columns[FIELDS + 1];
 
@@ -65,7 +65,7 @@ template <class Boxes = FourBoxes> struct ByFours {
 
     // Spare lanes hold valid states, so it is safe to run on to a multiple of four.
     void run(u32* pairs, const Event (*rows)[GROUP], int steps, int live) const {
-        if constexpr (SUITS_FOURS && sizeof(Boxes)) {
+        if constexpr (SUITS_FOURS && sizeof(Four)) {
             alignas(VECTOR_BYTES) u8 fields[CHUNK][FIELDS + 1][GROUP];
             for (int step = 0; step < steps; ++step) {
                 const U8s events = load<U8s>(rows[step]);
@@ -75,7 +75,7 @@ template <class Boxes = FourBoxes> struct ByFours {
             for (int step = 0; step < steps; ++step) {
                 UNROLL(1)  // unrolled, GCC reads every field ahead and spills them
                 for (i64 lane = 0; lane < live; lane += 4)
-                    envelopes::pattern0(Boxes{pairs + lane * Boxes::PAIRS}, FourRecords{*fields[step] + lane}, 0);
+                    envelopes::pattern0(Four{pairs + lane * Four::PAIRS}, FourRecords{*fields[step] + lane}, 0);
             }
         }
     }

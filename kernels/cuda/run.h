@@ -1,6 +1,6 @@
 // One thread takes one box through a stretch of events.
 #pragma once
-#include "cuda/homes.h"
+#include "cuda/storage.h"
 
 extern __shared__ __align__(16) u32 shared_words[];
 
@@ -36,7 +36,7 @@ constexpr int HELD_KEYS = 0;
 #endif
 
 // Whole blocks whose ticks have one upper half, so that most of Philox's first two rounds leaves the loop.
-INLINE void run_blocks(Home& home, const Draw& draw, const Keys& keys, u64 index, i64 time, u32 blocks) {
+INLINE void run_blocks(Storage& storage, const Draw& draw, const Keys& keys, u64 index, i64 time, u32 blocks) {
     const u64 first = tick_of(TOP_BITS, time >> 3);
     const u32 last = opaque((u32)first + blocks), upper = opaque((u32)(first >> 32));
     const u32 index_low = opaque((u32)index), index_high = opaque((u32)(index >> 32));
@@ -55,7 +55,7 @@ INLINE void run_blocks(Home& home, const Draw& draw, const Keys& keys, u64 index
         const u32 words[4] = {x.a, x.b, x.c, x.d};
         const auto top = [&](int k) { return k % 2 ? words[k / 2] >> 16 : opaque(words[k / 2] & 0xFFFF); };
         u32 found[8], any = 0;
-        home.refill();
+        storage.refill();
         bool is_clear = true;
         UNROLL(8)
         for (int k = 0; k < 8; ++k) {
@@ -81,30 +81,30 @@ INLINE void run_blocks(Home& home, const Draw& draw, const Keys& keys, u64 index
         UNROLL(8)
         for (int k = 0; k < 8; ++k) {
 #if IN_REGISTERS
-            home.step_at(found[k]);
+            storage.step_at(found[k]);
 #else
-            home.step(opaque(found[k] >> 16), NO_COIN);
+            storage.step(opaque(found[k] >> 16), NO_COIN);
 #endif
         }
     } while ((tick = opaque(tick + 1)) != last);
 }
 
 // Returns an alarm's number, or 0.
-INLINE u32 run(Home& home, const Draw& draw, const Keys& keys, u64 index, i64 begin, i64 end) {
+INLINE u32 run(Storage& storage, const Draw& draw, const Keys& keys, u64 index, i64 begin, i64 end) {
     // Large steps gain little from being unrolled, and are slow to compile.
     constexpr bool UNROLLS = envelopes::COST <= 160 && !COINS && !REACTIONS;
     for (i64 time = begin; time < end;) {
         const i64 whole = least((time | (WATCHED ? LOOK_EVENTS - 1 : (1ll << 32) - 1)) + 1, end & ~7ll);
         if (UNROLLS && !(time & 7) && whole > time && !draw.shift) {
-            run_blocks(home, draw, keys, index, time, (u32)(whole - time) / 8);
+            run_blocks(storage, draw, keys, index, time, (u32)(whole - time) / 8);
             time = whole;
         } else {
-            home.refill();
-            for_events(draw, index, time, block_end(time, end), [&](u32 event, Coin coin) { home.step(event, coin); });
+            storage.refill();
+            for_events(draw, index, time, block_end(time, end), [&](u32 event, Coin coin) { storage.step(event, coin); });
             time = block_end(time, end);
         }
         if (WATCHED && time % LOOK_EVENTS == 0)
-            if (const u32 passed = home.look()) return passed;
+            if (const u32 passed = storage.look()) return passed;
     }
     return 0;
 }
@@ -112,9 +112,9 @@ INLINE u32 run(Home& home, const Draw& draw, const Keys& keys, u64 index, i64 be
 // `box` is the sample's place in a batch of this `width`. If there are `tops`, it starts afresh from those.
 INLINE void advance_box(Word* box, i64 width, const Word* tops, Model model, u32* shared, const Draw& draw,
                         const Keys& keys, u64 index, i64 begin, i64 end, u32* alarm) {
-    Home home(model, shared, box, width);
-    home.enter([&](int side, int c) -> Word { return !tops ? box[(side * COMPONENTS + c) * width] : side ? tops[c] : 0; });
+    Storage storage(model, shared, box, width);
+    storage.enter([&](int side, int c) -> Word { return !tops ? box[(side * COMPONENTS + c) * width] : side ? tops[c] : 0; });
     // The host hears of an alarm only when it next waits. Until then nothing may run on past it.
-    if (const u32 passed = run(home, draw, keys, index, begin, WATCHED && *alarm ? begin : end)) *alarm = passed;
-    home.leave([&](int side, int c, Word value) { box[(side * COMPONENTS + c) * width] = value; });
+    if (const u32 passed = run(storage, draw, keys, index, begin, WATCHED && *alarm ? begin : end)) *alarm = passed;
+    storage.leave([&](int side, int c, Word value) { box[(side * COMPONENTS + c) * width] = value; });
 }

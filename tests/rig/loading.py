@@ -12,7 +12,7 @@ from functools import cache
 from importlib.machinery import PathFinder
 from pathlib import Path
 
-from gpupsi._backends.kernel_cache import cache_folder
+from gpupsi._backends.cpu.kernel_cache import cache_folder
 
 HERE = Path(__file__).parent
 IS_POSSIBLE = (sys.platform, platform.machine()) == ("linux", "x86_64")

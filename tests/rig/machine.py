@@ -4,11 +4,13 @@ import contextlib
 import ctypes
 import gc
 import importlib
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
 
-from gpupsi._backends import cuda, devices
+from gpupsi._backends.cuda import backend as cuda
+from gpupsi._backends.cuda import devices
 from gpupsi._backends.signatures import signatures
 from tests.rig.loading import driver
 
@@ -34,7 +36,8 @@ class Machine:
         self.launches, self.sources, self._rewrite = [], [], None
 
     def plug_in(self, schedule="late"):
-        self.cupy, self.cards = importlib.import_module("cupy"), MOST_CARDS
+        self.cards = MOST_CARDS
+        self.cupy = importlib.import_module("cupy")
         self.cupy.get_default_memory_pool().used_bytes()  # CuPy counts the cards once, on first use
         self.cards, self.is_late = 1, schedule == "late"
         self.shown_bytes = self.usable_bytes = MEMORY
@@ -92,8 +95,19 @@ class _Kernel:
 
     def __call__(self, grid, block, arguments, **keywords):
         cuda_, name = self._machine.cupy.cuda, self._function.name
-        named = zip(signatures(self._source).get(name, ()), arguments, strict=False)
-        scalars = {each.name: value.item() for each, value in named if isinstance(value, np.generic)}
+        words = (int(word) for each in arguments for word in each.view(np.int64))
+        scalars = dict(_integers(signatures(self._source).get(name, ()), words))
         where = {"device": cuda_.runtime.getDevice(), "stream": cuda_.get_current_stream().ptr}
         self._machine.launches.append(SimpleNamespace(kernel=name, scalars=scalars, **where))
         self._function(grid, block, arguments, **keywords)
+
+
+def _integers(parameters, words):
+    """By the names of the fields alone. Where two are alike, the last one counts."""
+    for each in parameters:
+        if each.fields:
+            yield from _integers(each.fields, words)
+            continue
+        first, *_ = itertools.islice(words, each.words)
+        if not each.is_pointer:
+            yield each.name, first

@@ -37,5 +37,8 @@ assert rows(draw(EVERYTHING, 9, split=10**4)).tolist() == rows(draw(EVERYTHING, 
 assert gpupsi.simulate(EVERYTHING, events=99).counts.any()
 assert gpupsi.sample(gpupsi.Chain([[0, 1], [0, 1]]), 9).states.all()
 print("all agree", flush=True)
-overrun = 'extern "C" __global__ void overrun(double* out) { out[threadIdx.x] = 1; }'
-cupy.RawModule(code=overrun).get_function("overrun")((1,), (201,), (cupy.zeros((200,), np.float64),))
+overrun = '#define KERNEL extern "C" void\nKERNEL overrun(double* out) { out[threadIdx.x] = 1; }'
+short = np.zeros(200)
+cupy.RawModule(code=overrun).get_function("overrun")(
+    (1,), (201,), (np.array([short.ctypes.data], np.uint64),)
+)

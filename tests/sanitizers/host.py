@@ -3,48 +3,16 @@
 import ctypes
 import hashlib
 import os
-import re
 import subprocess
 import threading
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
-from gpupsi._backends.kernel_cache import cache_folder
+from gpupsi._backends.cpu.kernel_cache import cache_folder
+from gpupsi._backends.signatures import call_from_words, signatures
 
 HERE = Path(__file__).parent
-SCALARS = {
-    "i64": "int64",
-    "u64": "uint64",
-    "u32": "uint32",
-    "u16": "uint16",
-    "u8": "uint8",
-    "int": "int32",
-    "double": "float64",
-}
 _lock = threading.Lock()
-
-
-def signatures(source):
-    """For each kernel, each parameter's C type, its dtype and whether it is a pointer."""
-    word = re.search(r"typedef (\w+) Word;", source)
-    types = SCALARS | ({"Word": SCALARS[word[1]]} if word else {})
-    found = {}
-    for name, listed in re.findall(
-        r'^(?:KERNEL|extern "C" __global__ void) (?:__launch_bounds__\(.*\)\s+)?(\w+)\(([^)]*)\)',
-        source,
-        re.MULTILINE,
-    ):
-        declared = [
-            re.sub(r"\w+\s*$", "", part.replace("__restrict__", "")).strip()
-            for part in listed.split(",")
-            if part
-        ]
-        found[name] = [
-            (text, np.dtype(types[text.replace("const", "").strip(" *")]), "*" in text) for text in declared
-        ]
-    return found
 
 
 def _built(name, text, *flags):
@@ -75,10 +43,8 @@ def _built(name, text, *flags):
 @cache
 def _library(source):
     entries = "".join(
-        f'extern "C" void enter_{name}(const unsigned long long* a) {{ {name}('
-        + ", ".join(f"({text})a[{k}]" for k, (text, _, _) in enumerate(parameters))
-        + "); }\n"
-        for name, parameters in signatures(source).items()
+        f'extern "C" void enter_{name}(const unsigned long long* words) {{ {call_from_words(name, each)} }}\n'
+        for name, each in signatures(source).items()
     )
     grid = _built("grid.so", (HERE / "grid.cpp").read_text(), "-shared")
     text = f'#include "shim.h"\n{source}\n{entries}'

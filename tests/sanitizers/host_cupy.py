@@ -11,6 +11,10 @@ from tests.sanitizers import host
 
 
 class _Array(np.ndarray):
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self.ctypes.data)
+
     def get(self, out=None, **_):
         if out is None:
             return np.array(self)
@@ -23,7 +27,7 @@ def _module(code, **_):
 
     def kernel(name):
         def launch(grid, block, arguments, shared_mem=0):
-            words = [each.ctypes.data if each.ndim else int(each) % 2**64 for each in arguments]
+            words = [int(word) for each in arguments for word in each.view(np.uint64)]
             listed = (ctypes.c_uint64 * len(words))(*words)
             assert not library.run_grid(library[f"enter_{name}"], listed, *grid, *block, shared_mem)
 

@@ -1,1 +1,1 @@
-"""How long coupling takes."""
+"""Studies of coupling times, and of the meeting times of pairs."""

@@ -1,16 +1,15 @@
 """Published upper bounds on the mean coupling time, for the networks that they were proved for."""
 
+from gpupsi._analysis.structure import is_feed_forward
 from gpupsi._driver.settings import bound_terms
-from gpupsi._events.extent import is_classic
 from gpupsi._events.system import System
-from gpupsi._model.conditions import TRUE, from_code
+from gpupsi._expressions.conditions import TRUE, from_code
 from gpupsi._model.network import Delivery, Network
-from gpupsi._model.structure import is_feed_forward
 
 
 def published_bounds(system: System) -> dict[str, float]:
     network = system.network
-    if not is_classic(network) or not _is_plain(network) or not is_feed_forward(network):
+    if not system.extent.is_elementary or not _is_plain(network) or not is_feed_forward(network):
         return {}
     bounds = {"Vincent 2008": sum(bound_terms(system).values())}
     if len(network.queues) == 1:

@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Backend
 from gpupsi._checks import check_memory
 from gpupsi._events.stream import Stream
@@ -26,7 +27,7 @@ _PATIENCE = 64  # times that, after which a pair is censored
 
 class _MeetingJob(SystemJob[Array]):
     def __init__(self, found: pilot.Meeting, seed: int, options: Options) -> None:
-        super().__init__(found.form, seed, options)
+        super().__init__(found.spec, seed, options)
         self.period, self.lag = found.coupling.period, _LAG * found.events
         self.stride, self.limit = (
             max(found.events // _RESOLUTION, 1),
@@ -47,7 +48,8 @@ def run(model: Model, n: int, options: Options) -> CouplingTimes:
     indices, seed = options.indices(n), seed_or_fresh(options.seed)
     check_memory(100 * len(indices), "Time fewer runs.")
     limit = options.max_horizon and max(options.max_horizon, pilot.LIMIT)  # a short limit only censors
-    found = preparing(options, lambda open_: pilot.learn(model._network, open_, limit))
+    facts = facts_of(model._network)
+    found = preparing(options, lambda open_backend: pilot.learn(facts, open_backend, limit))
     job = _MeetingJob(found, seed, options)
     with Runner(job, options) as runner:
         times = np.concatenate([part for _, part in runner.parts(indices, "timing")])

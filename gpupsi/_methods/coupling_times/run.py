@@ -1,17 +1,18 @@
-"""Studies of coupling times."""
+"""Backward and forward coupling times of envelopes (Vie 2010), as a job."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Backend
 from gpupsi._checks import check_memory
-from gpupsi._driver.extents import assumptions, uncut_if_classic
 from gpupsi._driver.sampler import Sampler
 from gpupsi._driver.timing import backward_times, forward_times
 from gpupsi._errors import CouplingError
 from gpupsi._events.stream import Stream
 from gpupsi._methods.coupling_times.bounds import published_bounds
+from gpupsi._methods.forward.cuts import assumptions, start_box_extent
 from gpupsi._methods.jobs import NetworkJob
 from gpupsi._model.measures import one_measure
 from gpupsi._model.model import Model
@@ -45,10 +46,11 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     check_memory(100 * len(indices), "Time fewer runs.")
     # With a limit of the user's own, even a model that cannot couple has an answer: all censored.
     options = replace(options, unfinished="error" if settings.max_horizon is None else "bounds")
+    facts = facts_of(model._network)
     job = _TimesJob(
-        model, seed, options, len(indices), None if measure is None else [one_measure(model, measure)]
+        facts, seed, options, len(indices), None if measure is None else [one_measure(model, measure)]
     )
-    job.form = job.form._replace(extent=uncut_if_classic(model._network))
+    job.spec = job.spec._replace(extent=start_box_extent(facts))
     if job.system.plain and not settings.split_states:
         raise CouplingError(
             "this model keeps its customers in order, so it has no envelopes to time. Use method='pairs', or "
@@ -71,7 +73,7 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     censored = np.concatenate([times > limit for times, limit in parts])
     if censored.mean() > 0.5:
         notes.append("Raise max_horizon, or set split if the envelopes cannot meet.")
-    notes += (*model._notes, *assumptions(model._network))
+    notes += (*model._notes, *assumptions(facts))
     used = "forward" if job.forward else "backward"
     return CouplingTimes(
         times,

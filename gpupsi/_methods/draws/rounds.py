@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Follower, Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._driver import diagnosis
-from gpupsi._driver.extents import uncut_if_classic
-from gpupsi._driver.faults import faults_of
-from gpupsi._driver.widening import Form
 from gpupsi._errors import CouplingError
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
+from gpupsi._methods.forward.cuts import start_box_extent
 from gpupsi._model.model import Model
 from gpupsi._results.rounds import Round
 from gpupsi._types import Array
@@ -25,12 +25,13 @@ _CHUNK_CELLS = 2**22  # traced at a time, which keeps memory flat
 
 def last_rounds(model: Model, stream: Stream, limit: int) -> list[Round]:
     """Every state is followed once the envelopes hold at most `limit`."""
-    system = Form(model._network, uncut_if_classic(model._network)).system
+    facts = facts_of(model._network)
+    system = SystemSpec(model._network, start_box_extent(facts)).system
     if system.plain:
         raise CouplingError(
             "this model keeps its customers in order, so it has no envelopes to draw. Try simulate."
         )
-    diagnosis.refuse(faults_of(model._network).several_classes)
+    diagnosis.refuse(facts.faults.several_classes)
     follower = choose_processors("auto", 1, None, cpu_only=True)[0].follower(system, Stop())
     rounds = [_round(system, follower, stream, 1, limit)]
     while not rounds[-1].coupled:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.cuda_queue import array_for_the_user
+from gpupsi._analysis.facts import facts_of
+from gpupsi._backends.cuda.queue import array_for_the_user
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
-from gpupsi._driver.extents import assumptions, rests_on
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.draws.rows import ChainRows, NetworkRows
+from gpupsi._methods.forward.cuts import assumptions, cut_summary
 from gpupsi._methods.jobs import outcome_settings
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
@@ -50,16 +51,17 @@ class SampleRun:
         if isinstance(model, Chain):
             self.job = ChainRows(model, 0, options, rewards)
         else:
-            self.job = NetworkRows(model, 0, options, len(self.indices))
+            facts = facts_of(model._network)
+            self.job = NetworkRows(facts, 0, options, len(self.indices))
         self.checkpoint = Checkpoint(options, model, task)
         self.job.seed = seed = self.checkpoint.seed
         self.job.most = max(1, _TASK_CELLS // len(layouts.column_names(self.layout)))
         span = {"start": self.indices.start, "count": len(self.indices), "arrays": list(self.layout)}
         self.header: dict[str, Any] = (
-            provenance(model, seed) | span | (rests_on(model._network) if isinstance(model, Model) else {})
+            provenance(model, seed) | span | (cut_summary(facts) if isinstance(model, Model) else {})
         )
         if isinstance(model, Model) and model._notes:
-            self.header["notes"] = [*model._notes, *assumptions(model._network)]
+            self.header["notes"] = [*model._notes, *assumptions(facts)]
         self.needed_splitting = 0
 
     def close(self) -> None:
@@ -112,7 +114,7 @@ class SampleRun:
             raise GpupsiError("on_device is for a network on a GPU, with no cluster, checkpoint or bounds.")
         processor = choose_gpu(options.backend, options.device)
         try:
-            shape = size, len(job.form.network.queues)
+            shape = size, len(job.spec.network.queues)
             counts = interruptibly(lambda _: array_for_the_user(processor.device, shape, np.int32))
         except MemoryError as error:
             raise GpupsiError(

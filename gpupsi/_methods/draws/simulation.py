@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._checks import check_memory
-from gpupsi._driver.extents import open_extent
-from gpupsi._driver.widening import Form
 from gpupsi._errors import GpupsiError
-from gpupsi._events.extent import is_classic
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import Alarm, System
 from gpupsi._methods.draws.rows import phases_of
@@ -35,21 +34,22 @@ def run(
     state with wider bounds, which by the Markov property keeps its law."""
     network, seed = _started(model, initial), seed_or_fresh(options.seed)
     random, stream = np.random.default_rng([seed, options.start]), Stream(seed, options.start)
-    # A classic model's events ignore its start.
-    own = model._network if is_classic(model._network) else network
-    form = Form(own, open_extent(own), plain=not is_classic(own))
-    state = np.array([*network.starts, *form.system.initial[len(network.starts) :]])
-    for server in form.system.servers:
+    facts = facts_of(model._network)
+    if not facts.is_elementary:  # whose events ignore its start
+        facts = facts_of(network)
+    spec = SystemSpec(facts.network, facts.open_extent(), plain=not facts.is_elementary)
+    state = np.array([*network.starts, *spec.system.initial[len(network.starts) :]])
+    for server in spec.system.servers:
         law = network.queues[server.queue].service
         state[server.component] = random.choice(
             len(server.phases), p=[law.initial[k] for k in server.phases] if law else None
         )
 
     processor = choose_processors(options.backend, 1, None, cpu_only=True)[0]
-    box, times = form.system.boxes_of(state[:, None]), np.zeros(1)
-    rows = [_visible(form.system, box)]
+    box, times = spec.system.boxes_of(state[:, None]), np.zeros(1)
+    rows = [_visible(spec.system, box)]
     while True:
-        system, done = form.system, len(times) - 1
+        system, done = spec.system, len(times) - 1
         mean = (events or 0) - done if duration is None else (duration - times[-1]) * system.total_rate
         check_memory(mean * (16 + 20 * len(network.names)), "Run fewer events.")
         # Events come at the total rate whatever the state, so their times do not depend on the path.
@@ -66,14 +66,14 @@ def run(
             box, done = path[:, :, -1:].astype(np.int64), done + path.shape[2]
         if alarm is None:
             break
-        raised = form.extent.with_cuts({alarm.queue: 2 * alarm.level})
-        form = form._replace(extent=raised) if alarm.is_cut else form.widened(alarm)
-        box, times = _carried(box, system, form.system), times[: done + 1]
+        raised = spec.extent.with_cuts({alarm.queue: 2 * alarm.level})
+        spec = spec._replace(extent=raised) if alarm.is_cut else spec.widened(alarm)
+        box, times = _carried(box, system, spec.system), times[: done + 1]
 
     table, queues, named = np.concatenate(rows), len(network.queues), len(network.names)
     phases = {
         model.queues[s.queue]: row.astype(np.int8)
-        for s, row in zip(form.system.servers, table.T[named:], strict=True)
+        for s, row in zip(spec.system.servers, table.T[named:], strict=True)
     }
     return Trajectory(
         model.queues,

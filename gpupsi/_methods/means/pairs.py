@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Slots
-from gpupsi._driver.widening import Form
 from gpupsi._errors import CouplingError
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import SystemJob
-from gpupsi._methods.means.quantities import Asked, Histograms
+from gpupsi._methods.means.quantities import Histograms, MeasureSet
 from gpupsi._methods.means.tally import Tally
 from gpupsi._methods.pairs.coupling import Pairs
 from gpupsi._methods.pairs.pilot import FORWARD
@@ -39,26 +39,32 @@ class Lengths(NamedTuple):
     shares_clocks: bool = True
 
 
-def lengths_for(warm_up: int, form: Form, asked: Asked, period: int = 0) -> Lengths:
+def lengths_for(warm_up: int, spec: SystemSpec, measure_set: MeasureSet, period: int = 0) -> Lengths:
     """A look costs about an event for each operation of the measures and each count that is moved."""
-    cost = 16 + sum(map(len, asked.codes(form.system))) + len(form.network.names)
-    if form.extent.unlimited:
-        cost += _LINE_COST * len(form.system.lines)
+    cost = 16 + sum(map(len, measure_set.codes(spec.system))) + len(spec.network.names)
+    if spec.extent.unlimited:
+        cost += _LINE_COST * len(spec.system.lines)
     stride = max(2 * cost, _LENGTH * warm_up // _MOST_LOOKS, 8)
     stride = stride // 64 * 64 or stride // 8 * 8  # whole chunks, or whole Philox blocks
     warm_up = -(-warm_up // stride) * stride
-    return Lengths(warm_up, _LENGTH * warm_up, stride, period, form.shares_clocks)
+    return Lengths(warm_up, _LENGTH * warm_up, stride, period, spec.shares_clocks)
 
 
 class PairsJob(SystemJob[Tally]):
     def __init__(
-        self, form: Form, seed: int, options: Options, asked: Asked, lengths: Lengths, corrects: bool
+        self,
+        spec: SystemSpec,
+        seed: int,
+        options: Options,
+        measure_set: MeasureSet,
+        lengths: Lengths,
+        corrects: bool,
     ) -> None:
-        super().__init__(form, seed, options)
-        self.lengths, self.corrects, self.has_histograms = lengths, corrects, not asked.measures
+        super().__init__(spec, seed, options)
+        self.lengths, self.corrects, self.has_histograms = lengths, corrects, not measure_set.measures
         self.limit = max(options.max_horizon or 0, _PATIENCE * lengths.warm_up)
-        self.quantities = asked.quantities(self.system, lengths.length // lengths.stride)
-        self.asked = asked
+        self.quantities = measure_set.quantities(self.system, lengths.length // lengths.stride)
+        self.measure_set = measure_set
 
     def prepare(self, backend: Backend) -> Worker[Tally]:
         # Plain events are cheap.
@@ -68,7 +74,7 @@ class PairsJob(SystemJob[Tally]):
 
     def part(self, backend: Backend, first: int, count: int) -> Tally:
         (warm_up, length, stride, period, _), rows = self.lengths, len(self.quantities)
-        codes = self.asked.codes(backend.system)
+        codes = self.measure_set.codes(backend.system)
         pairs = Pairs(backend, Stream(self.seed, first), count, period)
         values = backend.empty((2, rows, count), np.float64)
         sums, corrections = (backend.zeros((1, rows, count), np.float64) for _ in range(2))

@@ -7,20 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Slots
-from gpupsi._events.extent import ranges_of
 from gpupsi._events.report import report_codes
 from gpupsi._events.system import System
+from gpupsi._expressions import intervals
+from gpupsi._expressions.code import Code
 from gpupsi._methods.means.tally import Quantity
-from gpupsi._model import intervals
 from gpupsi._model.derived import Derived, Measure
-from gpupsi._model.expression import Code
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.report import with_times, worked_out
 
 _MOST_BINS = 2**20  # of all the queues together; beyond, the counts that occur are sorted out on the host
 
 
-class Asked(NamedTuple):
+class MeasureSet(NamedTuple):
     """Without `measures`, the report. The code of its rows depends on the system, so it is made for each."""
 
     measures: Mapping[str, Measure]
@@ -45,7 +44,7 @@ class Asked(NamedTuple):
         return [*self.of_state.values(), *(code for code, _ in self._rows(system).values())]
 
     def quantities(self, system: System, terms: int) -> list[Quantity]:
-        ranges = *system.extent.tops, *ranges_of(system.network)[len(system.network.queues) :]
+        ranges = system.extent.ranges
         own = [Quantity(name, intervals.extent(code, ranges), terms) for name, code in self.of_state.items()]
         return own + [Quantity(name, (0.0, most), terms) for name, (_, most) in self._rows(system).items()]
 

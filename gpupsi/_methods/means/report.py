@@ -4,13 +4,13 @@ from fractions import Fraction
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import UNIT, Backend, Sums
 from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import NetworkJob
-from gpupsi._methods.means.quantities import Asked, Histograms
+from gpupsi._methods.means.quantities import Histograms, MeasureSet
 from gpupsi._methods.means.tally import Tally
-from gpupsi._model.model import Model
 from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
@@ -26,10 +26,15 @@ def distributions(tally: Tally, queues: tuple[str, ...]) -> dict[str, Array]:
 
 
 class ReportJob(NetworkJob[Tally]):
-    def __init__(self, model: Model, seed: int, options: Options, samples: int, asked: Asked) -> None:
-        super().__init__(model, seed, options, samples)
-        self.quantities, self.reported = asked.quantities(self.system, 1), asked.codes(self.system)
-        self.has_histograms = not asked.measures
+    def __init__(
+        self, facts: Facts, seed: int, options: Options, samples: int, measure_set: MeasureSet
+    ) -> None:
+        super().__init__(facts, seed, options, samples)
+        self.quantities, self.reported = (
+            measure_set.quantities(self.system, 1),
+            measure_set.codes(self.system),
+        )
+        self.has_histograms = not measure_set.measures
 
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
         worker.largest = min(worker.largest, max(backend.value_cells // len(self.reported), worker.granule))

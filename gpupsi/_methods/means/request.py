@@ -1,4 +1,4 @@
-"""What to estimate, and how well."""
+"""The options of an estimate: its measures, its aim and its method."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._driver.extents import rests_on
+from gpupsi._analysis.compatibility import PAIRS_FORMAT
+from gpupsi._analysis.facts import Facts, facts_of
 from gpupsi._errors import GpupsiError, notice
+from gpupsi._methods.forward.cuts import cut_summary
 from gpupsi._methods.jobs import outcome_settings
 from gpupsi._methods.means import report as reports
 from gpupsi._methods.means import stopping
 from gpupsi._methods.means.choice import Choice, choose
 from gpupsi._methods.means.pairs import Lengths, PairsJob
-from gpupsi._methods.means.quantities import Asked
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.samples import Averaging, MeasureJob, RewardJob
 from gpupsi._methods.means.tally import Tally
-from gpupsi._methods.pairs.pilot import pairs_form
+from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._model.chain import Chain
 from gpupsi._model.derived import summed
 from gpupsi._model.measures import chosen_measures
@@ -44,12 +46,17 @@ AnyJob = MeasureJob | RewardJob | reports.ReportJob | PairsJob
 
 
 def _job(
-    model: Model | Chain, asked: Asked, seed: int, request: Request, options: Options, stored: dict[str, Any]
+    model: Model | Chain,
+    measure_set: MeasureSet,
+    seed: int,
+    request: Request,
+    options: Options,
+    stored: dict[str, Any],
 ) -> tuple[AnyJob, Choice]:
     samples = request.target.most if request.target.is_fixed else 2**16  # a guess, which only sizes the pilot
     averaging, exact = Averaging(request.antithetic, request.window), Choice("samples")
-    if asked.needs_states and (
-        averaging != Averaging() or (asked.measures and options.unfinished == "bounds")
+    if measure_set.needs_states and (
+        averaging != Averaging() or (measure_set.measures and options.unfinished == "bounds")
     ):
         what = (
             "antithetic groups and windows"
@@ -61,12 +68,15 @@ def _job(
         if request.method not in ("auto", "samples"):
             raise GpupsiError("an explicit chain always gives exact samples. Leave method on 'auto'.")
         return RewardJob(model, seed, options, _rewards(model, request)), exact
-    choice = _resumed(model, request, stored) if stored else choose(model._network, asked, request, options)
-    if choice.form and choice.lengths:
-        return PairsJob(choice.form, seed, options, asked, choice.lengths, choice.method == "pairs"), choice
-    if asked.needs_states:
-        return reports.ReportJob(model, seed, options, samples, asked), exact
-    return MeasureJob(model, seed, options, samples, asked.of_state, averaging), exact
+    facts = facts_of(model._network)
+    choice = _resumed(facts, request, stored) if stored else choose(facts, measure_set, request, options)
+    if choice.spec and choice.lengths:
+        return PairsJob(
+            choice.spec, seed, options, measure_set, choice.lengths, choice.method == "pairs"
+        ), choice
+    if measure_set.needs_states:
+        return reports.ReportJob(facts, seed, options, samples, measure_set), exact
+    return MeasureJob(facts, seed, options, samples, measure_set.of_state, averaging), exact
 
 
 def _rewards(chain: Chain, request: Request) -> dict[str, Array]:
@@ -77,7 +87,7 @@ def _rewards(chain: Chain, request: Request) -> dict[str, Array]:
     return {f"state == {k}": row for k, row in enumerate(np.eye(chain.size))}
 
 
-def _resumed(model: Model, request: Request, stored: dict[str, Any]) -> Choice:
+def _resumed(facts: Facts, request: Request, stored: dict[str, Any]) -> Choice:
     if (
         method := stored.get("method", "samples")
     ) != request.method != "auto" or method == "forward" != request.method:
@@ -87,7 +97,7 @@ def _resumed(model: Model, request: Request, stored: dict[str, Any]) -> Choice:
     if method == "samples":
         return Choice(method)
     lengths = Lengths(**stored["tuning"])
-    return Choice(method, lengths, pairs_form(model._network, lengths.shares_clocks), stored["warning"])
+    return Choice(method, lengths, pairs_spec(facts, lengths.shares_clocks), stored["warning"])
 
 
 def task_of(command: str, model: Model | Chain, request: Request, options: Options) -> dict[str, Any]:
@@ -126,16 +136,16 @@ def run_estimate(
     """The run's progress is kept in the checkpoint's state, under `key`."""
     began, target, members = time.monotonic(), request.target, request.antithetic
     stored = checkpoint.state.get(key, {})
-    asked = Asked(
+    measure_set = MeasureSet(
         {} if request.report or isinstance(model, Chain) else chosen_measures(model, request.measures)
     )
-    job, (method, lengths, _, warning) = _job(model, asked, checkpoint.seed, request, options, stored)
-    is_report = isinstance(model, Model) and not asked.measures
+    job, (method, lengths, _, warning) = _job(model, measure_set, checkpoint.seed, request, options, stored)
+    is_report = isinstance(model, Model) and not measure_set.measures
     if lengths and request.is_default:
         target = replace(target, n=min(max(_DEFAULT_EVENTS // lengths.length, _FEWEST_PAIRS), target.most))
     how = {"method": method, "tuning": lengths._asdict(), "warning": warning} if lengths else {}
     if how:
-        checkpoint.mark_new()
+        checkpoint.require_format(PAIRS_FORMAT)
     tally = Tally.from_json(stored["tally"]) if stored else Tally()
     wanted = [target.n, target.relative_error, target.seconds]
     if target.relative_error is not None:
@@ -143,7 +153,7 @@ def run_estimate(
 
     def results(tally: Tally) -> dict[str, Estimate]:
         means = tally.estimates(job.quantities, options.confidence)
-        return means if isinstance(job, RewardJob) else asked.results(means, job.system)
+        return means if isinstance(job, RewardJob) else measure_set.results(means, job.system)
 
     def worst_error(tally: Tally) -> float:
         judged = (each for name, each in results(tally).items() if not is_report or name.endswith(".mean"))
@@ -184,11 +194,11 @@ def run_estimate(
 
     estimates = results(tally)
     marginals = reports.distributions(tally, model.queues) if is_report and isinstance(model, Model) else {}
-    facts = rests_on(model._network) if isinstance(model, Model) and not how else {}
+    cuts = cut_summary(facts_of(model._network)) if isinstance(model, Model) and not how else {}
     doubts = _doubts(method, tally, job, warning) if how else []
     for doubt in doubts:
         notice(doubt)
-    notes = [*(model._notes if isinstance(model, Model) else ()), *facts.get("notes", ()), *doubts]
+    notes = [*(model._notes if isinstance(model, Model) else ()), *cuts.get("notes", ()), *doubts]
     if target.relative_error is not None and (error := worst_error(tally)) > target.relative_error:
         notes.append(
             f"The relative error is {error:.2g}, not {target.relative_error:g}: allow more samples or time."
@@ -204,7 +214,7 @@ def run_estimate(
         tuple(notes),
         method,
         lengths and lengths._asdict(),
-        facts.get("cuts", {}),
+        cuts.get("cuts", {}),
     )
 
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend
-from gpupsi._backends.reference import exact_sums
+from gpupsi._backends.numpy.backend import exact_sums
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
+from gpupsi._expressions.code import Code
 from gpupsi._methods.jobs import ChainJob, NetworkJob
-from gpupsi._methods.means.quantities import Asked
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.tally import Quantity, Tally
 from gpupsi._model.chain import Chain
-from gpupsi._model.expression import Code
-from gpupsi._model.model import Model
 from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
@@ -32,7 +32,7 @@ class Averaging:
 class MeasureJob(NetworkJob[Tally]):
     def __init__(
         self,
-        model: Model,
+        facts: Facts,
         seed: int,
         options: Options,
         samples: int,
@@ -42,14 +42,14 @@ class MeasureJob(NetworkJob[Tally]):
         self.measures, self.antithetic = list(measures.values()), averaging.antithetic
         window = averaging.window
         # A forward run needs the whole state.
-        super().__init__(model, seed, options, samples, None if window else self.measures)
+        super().__init__(facts, seed, options, samples, None if window else self.measures)
         # Neighbouring states are nearly the same and a look costs many events, so looks are spaced out.
         # Any fixed spacing is unbiased. It goes in whole Philox blocks, where it can.
         root = math.isqrt(window)
         stride = root // 8 * 8 or root or 1
         self.looks = range(stride, window + 1, stride)
         terms = self.antithetic * (1 + len(self.looks))
-        self.quantities = Asked(measures).quantities(self.system, terms)
+        self.quantities = MeasureSet(measures).quantities(self.system, terms)
 
     def adjust(self, worker: Worker[Tally], backend: Backend) -> None:
         if self.looks:  # the forward run wants full vectors, even if coupling goes a sample at a time

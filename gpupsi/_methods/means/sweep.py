@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._codegen.patterns import word_bits
-from gpupsi._driver.extents import extent_of
 from gpupsi._errors import GpupsiError, ModelError
-from gpupsi._events.extent import is_classic
-from gpupsi._events.lowering import lower
+from gpupsi._expressions.names import tidy
+from gpupsi._methods.forward.cuts import measured_extent
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.run import run_estimate, task_of
 from gpupsi._model.derived import summed
-from gpupsi._model.expression import Scope, tidy
 from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
+from gpupsi._model.scope import Scope
 from gpupsi._results.estimates import Sweep
 from gpupsi._runs.checkpoint import Checkpoint
 from gpupsi._runs.options import Options
@@ -29,19 +29,16 @@ def run(model: Model, parameters: Any, models: list[Model], request: Request, op
     """`models` are the grid's."""
     names = [str(Scope(model.parameters).spelling(tidy(name))) for name in parameters]
     points = [{name: each.parameters[name] for name in names} for each in models]
-    for each, point in zip(models, points, strict=True):
+    known = [facts_of(each._network) for each in models]
+    for facts, point in zip(known, points, strict=True):
         try:
-            extent_of(each._network)
+            measured_extent(facts)
         except ModelError as error:
             raise ModelError(
                 f"at {', '.join(f'{name} = {value:g}' for name, value in point.items())}: {error}"
             ) from None
-    finite = [
-        each._network
-        for each in models
-        if request.method in ("auto", "samples") and is_classic(each._network)
-    ]
-    bits = max((word_bits(lower(network, options.phase_sets)) for network in finite), default=8)
+    finite = [facts for facts in known if request.method in ("auto", "samples") and facts.is_elementary]
+    bits = max((word_bits(facts.uncut_system(options.phase_sets)) for facts in finite), default=8)
     options = replace(options, tuning=replace(options.tuning, least_bits=bits))
     keys = [", ".join(f"{name} = {value!r}" for name, value in point.items()) for point in points]
 

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from gpupsi._backends.base import UNIT, Sums
-from gpupsi._model.intervals import undefined
+from gpupsi._expressions.intervals import undefined
 from gpupsi._results.confidence import Estimate, mean_interval
 
 _MANY_LATE = 50  # pairs; with fewer, their share of the variance is itself unsure

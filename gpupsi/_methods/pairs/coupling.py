@@ -1,4 +1,4 @@
-"""Two plain trajectories on the same events, until they meet."""
+"""A lagged pair: two trajectories on common random numbers, run until they meet."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -4,24 +4,24 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._analysis import structure
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend, Slots
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._driver import diagnosis
-from gpupsi._driver.extents import extent_of
-from gpupsi._driver.faults import faults_of
 from gpupsi._driver.schedule import doubling, grid
-from gpupsi._driver.widening import Form, Widening
 from gpupsi._errors import CouplingError
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream, philox
 from gpupsi._events.system import System
+from gpupsi._methods.forward.cuts import measured_extent
 from gpupsi._methods.pairs.coupling import Coupling, Pairs
-from gpupsi._model import structure
-from gpupsi._model.network import Network
+from gpupsi._methods.preparing import BackendFactory
 from gpupsi._types import Array
 
 _STREAM = Stream(seed=0, first=2**62 + 2**40)
@@ -34,56 +34,52 @@ FORWARD = "If they cannot, method='forward' runs plain replications, which may b
 
 
 class Meeting(NamedTuple):
-    form: Form
+    spec: SystemSpec
     coupling: Coupling
     events: int  # within which about 99 % of pairs meet
     warning: str = ""
 
 
-learnt: dict[tuple[Network, int | None], Meeting] = {}
-
-
-def pairs_form(network: Network, shares_clocks: bool = True) -> Form:
+def pairs_spec(facts: Facts, shares_clocks: bool = True) -> SystemSpec:
     """Where no event need ever be void, the chain may be periodic, and looks at a fixed stride would see only
     some of its states. The service of a queue that can empty is such an event."""
-    can_empty = structure.drains(network) or (
+    network = facts.network
+    can_empty = facts.drains or (
         sum(queue.servers > 0 for queue in network.queues) > 1
         and not any(d.block for d in network.deliveries())
     )
     is_lazy = bool(network.events) or not can_empty
-    return Form(network, extent_of(network), plain=True, shares_clocks=shares_clocks, is_lazy=is_lazy)
+    return SystemSpec(
+        network, measured_extent(facts), plain=True, shares_clocks=shares_clocks, is_lazy=is_lazy
+    )
 
 
-def learn(network: Network, open_: Callable[[Form], Widening], limit: int | None) -> Meeting:
-    if (found := learnt.get((network, limit))) is None:
-        if len(learnt) > 16:
-            learnt.clear()
-        found = learnt[network, limit] = _learn(network, open_, limit)
-    return found
+def learn(facts: Facts, open_backend: BackendFactory, limit: int | None) -> Meeting:
+    return facts.once((Meeting, limit), lambda: _learn(facts, open_backend, limit))
 
 
-def _learn(network: Network, open_: Callable[[Form], Widening], limit: int | None) -> Meeting:
+def _learn(facts: Facts, open_backend: BackendFactory, limit: int | None) -> Meeting:
     """Lengthens the lag until every pair meets well within it: the first trajectory has then had time to
     get wherever it usually is."""
-    diagnosis.refuse(faults_of(network).several_classes)
-    opened, limit = {True: open_(pairs_form(network))}, limit or LIMIT
+    diagnosis.refuse(facts.faults.several_classes)
+    opened, limit = {True: open_backend(pairs_spec(facts))}, limit or LIMIT
     for lag in (2 * min(4**power, limit) for power in range(4, math.ceil(math.log(max(limit, 256), 4)) + 1)):
         for coupling in _couplings(opened[True].backend.system, lag):
             if coupling.shares_clocks not in opened:
-                opened[False] = open_(opened[True].form._replace(shares_clocks=False))
+                opened[False] = open_backend(opened[True].spec._replace(shares_clocks=False))
             own = opened[coupling.shares_clocks]
             times = own.run(functools.partial(_lagged, period=coupling.period, lag=lag))
             if times.max() <= lag // 2:
                 events = int(np.quantile(times, 0.99, method="higher"))
                 far, warning = _from_afar(own.backend, coupling.period, max(64 * events, min(limit, LIMIT)))
-                return Meeting(own.form, coupling, max(events, far, 16), warning)
+                return Meeting(own.spec, coupling, max(events, far, 16), warning)
             if coupling == Coupling() and np.sum(times > lag // 2) < 0.8 * np.sum(times > lag // 8):
                 break  # they are still meeting, and only need longer
-    stuck = structure.deadlocked(network)
+    stuck = facts.deadlocked
     raise CouplingError(
         f"pairs of trajectories have not met within {limit:,} events. "
         + (
-            f"{structure.names(network, stuck)} can deadlock. "
+            f"{structure.names(facts.network, stuck)} can deadlock. "
             if stuck
             else "The model mixes very slowly, or has several steady states. "
         )

@@ -5,19 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpupsi._backends.base import Backend, Slots
-from gpupsi._driver.long_run import long_run
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._events.transition import firing
+from gpupsi._expressions import intervals
+from gpupsi._expressions.algebra import apply, components_in, number
+from gpupsi._expressions.code import Code, Op
+from gpupsi._methods.forward.long_run import long_run
 from gpupsi._methods.preparing import preparing
 from gpupsi._methods.rare import guide as guides
 from gpupsi._methods.rare.coarse import Coarse
 from gpupsi._methods.rare.design import Design, axes_of
 from gpupsi._methods.rare.start import Start
-from gpupsi._model import intervals
-from gpupsi._model.algebra import apply, number, queues_in
-from gpupsi._model.conservation import conserved
-from gpupsi._model.expression import Code, Op
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
@@ -31,10 +30,10 @@ def guided(
     start: Start, target: Code, options: Options, particles: int | None, steps: int | None
 ) -> Design | None:
     """None where the order of customers matters, or the target's own components are too many."""
-    if start.forward.system.lines or not queues_in(target):
+    if start.forward.system.lines or not components_in(target):
         return None
-    system, typical = preparing(options, lambda open_: open_(start.forward).run(_typical))
-    laws = [law for law in conserved(system.network).laws if system.network.has_start]
+    system, typical = preparing(options, lambda open_backend: open_backend(start.forward).run(_typical))
+    laws = [law for law in start.facts.conserved.laws if system.network.has_start]
     coarse = Coarse(system, list(system.sums), laws, typical)
     if not (coarse.choose(target, start.ranges) and (guide := guides.learn(coarse, target))):
         return None
@@ -75,7 +74,7 @@ def designs_for(
         return [design(levels, steps)]
     axis, pace = (
         axes_of(levels, start.ranges, typical)[0],
-        _events_per_move(start.form.system, levels, typical),
+        _events_per_move(start.spec.system, levels, typical),
     )
     once = int(axis.width * pace + 0.01)
     if len(levels) > 1:
@@ -87,7 +86,7 @@ def designs_for(
 
 
 def _events_per_move(system: System, levels: Sequence[Code], typical: Array) -> float:
-    watched = set().union(*map(queues_in, levels))
+    watched = set().union(*map(components_in, levels))
     phases = {server.component: len(server.phases) for server in system.servers}
     moving = 0.0
     states = np.pad(typical, ((0, len(system.components) - len(typical)), (0, 0)))

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupsi._analysis import structure
+from gpupsi._events.invariants import Invariant
 from gpupsi._events.relevance import distances
 from gpupsi._events.system import Event, System
 from gpupsi._events.transition import firing, following
+from gpupsi._expressions import intervals
+from gpupsi._expressions.algebra import apply, chain, components_in, number, total
+from gpupsi._expressions.code import Code, Op
 from gpupsi._methods.rare.start import reach_of
-from gpupsi._model import intervals, structure
-from gpupsi._model.algebra import apply, chain, number, queues_in, total
-from gpupsi._model.conservation import Law
-from gpupsi._model.expression import Code, Op
 from gpupsi._types import Array
 
 _MOST_STATES = 2**13  # a factorisation of a fraction of a second, in any number of dimensions
@@ -34,7 +35,9 @@ class Moves(NamedTuple):
 class Coarse:
     """`sums` and `populations` are laws. One member of each follows from the others, and is no feature."""
 
-    def __init__(self, system: System, sums: list[Law], populations: list[Law], typical: Array) -> None:
+    def __init__(
+        self, system: System, sums: list[Invariant], populations: list[Invariant], typical: Array
+    ) -> None:
         self.system, self.sums, self.populations, self.typical = system, sums, populations, typical
         self.sizes: dict[int, int] = {}  # of the features
         self.pool: list[int] = []  # queues upstream, of which only the sum is a feature
@@ -46,16 +49,17 @@ class Coarse:
     def choose(self, target: Code, ranges: tuple[int, ...]) -> bool:
         """The nearest components first, while they fit. False if the target's own do not."""
         system, seen = self.system, self.typical.max(axis=1)
-        own = sorted({part for component in queues_in(target) for part in self._parts(component)})
+        own = sorted({part for component in components_in(target) for part in self._parts(component)})
         goal = min(reach_of(target), 2**20)
         tops = [*ranges, *system.tops[len(ranges) :].tolist()]
-        near, queues = distances(system, [*own, *queues_in(target)]), range(len(system.network.queues))
+        near, queues = distances(system, [*own, *components_in(target)]), range(len(system.network.queues))
         order = sorted(
             (c for c in near if self._parts(c) == [c]), key=lambda c: (c not in own, near[c], tops[c], c)
         )
         lawful = {member for law in self.populations for member in self._members(law)}
         fed = {
-            c if c in queues else (c - len(queues)) // len(system.network.classes) for c in queues_in(target)
+            c if c in queues else (c - len(queues)) // len(system.network.classes)
+            for c in components_in(target)
         }
         upstream = [c for c in order if c in structure.upstream(system.network, fed) - lawful - {*own}]
         if len(upstream) > 1:
@@ -85,7 +89,7 @@ class Coarse:
     def _counted(self, feature: int) -> list[int]:
         return self.pool if feature == _POOL else [feature]
 
-    def _members(self, law: Law) -> dict[int, int]:
+    def _members(self, law: Invariant) -> dict[int, int]:
         return {part: weight for component, weight in law.weights for part in self._parts(component)}
 
     @property

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._errors import ModelError
+from gpupsi._expressions import intervals
+from gpupsi._expressions.algebra import apply, number
+from gpupsi._expressions.code import Code, Op
 from gpupsi._methods.rare.guide import Guide
-from gpupsi._model import intervals
-from gpupsi._model.algebra import apply, number
-from gpupsi._model.expression import Code, Op
 from gpupsi._types import Array
 
 LEARNT = "<learnt>"  # in place of a level. No expression reads like it.

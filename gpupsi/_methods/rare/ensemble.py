@@ -13,16 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import UNIT, Backend, Buffer
-from gpupsi._backends.ensembles import Ensemble, Strata, Tilt
+from gpupsi._backends.base import UNIT, Backend, Buffer, Ensemble, Strata
+from gpupsi._backends.ensembles import new_tilt, run_ensemble
+from gpupsi._backends.widening import WideningBackend
 from gpupsi._driver.sampler import Sampler
-from gpupsi._driver.widening import Widening
 from gpupsi._events.stream import Stream, thresholds
+from gpupsi._expressions.code import Code
 from gpupsi._methods.jobs import NetworkJob
 from gpupsi._methods.rare.design import Design
 from gpupsi._methods.rare.start import MOST_STARTS, Start, as_plain
-from gpupsi._model.expression import Code
-from gpupsi._model.model import Model
 from gpupsi._runs.job import Part, Worker
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
@@ -53,9 +52,9 @@ class Scores(NamedTuple):
 
 
 class _FromStarts(NetworkJob[Part]):
-    def __init__(self, model: Model, seed: int, options: Options, start: Start, samples: int) -> None:
-        super().__init__(model, seed, options, samples)
-        self.form, self.start = start.form, start
+    def __init__(self, seed: int, options: Options, start: Start, samples: int) -> None:
+        super().__init__(start.facts, seed, options, samples)
+        self.spec, self.start = start.spec, start
 
     def prepare(self, backend: Backend) -> Worker[Part]:
         if not self.start.warm_up:
@@ -80,7 +79,7 @@ class StartJob(_FromStarts[Array]):
 
     def run(self, backend: Backend, draw: Draw, first: int, count: int) -> Array:
         boxes = draw(Stream(self.seed, first), count)
-        return backend.download(boxes[0, : len(self.form.network.names)]).astype(np.int64)
+        return backend.download(boxes[0, : len(self.spec.network.names)]).astype(np.int64)
 
 
 class EnsembleJob(_FromStarts[Scores]):
@@ -90,7 +89,6 @@ class EnsembleJob(_FromStarts[Scores]):
 
     def __init__(
         self,
-        model: Model,
         seed: int,
         options: Options,
         start: Start,
@@ -101,7 +99,7 @@ class EnsembleJob(_FromStarts[Scores]):
         distinct = start.distinct if start.is_shared else design.size
         distinct = min(start.distinct, MOST_STARTS) if design.guide else distinct
         self.size, self.distinct = design.size, min(distinct, design.size)
-        super().__init__(model, seed, options, start, 16 * self.distinct)
+        super().__init__(seed, options, start, 16 * self.distinct)
         self.design, self.offset, self.scored = design, offset, [target, design.bin_code()]
         self.most = self.most if design.guide else max(1, 2**22 // design.rounds)
 
@@ -121,7 +119,7 @@ class EnsembleJob(_FromStarts[Scores]):
         if not self.design.guide:
             return self._rounds(backend, starts, first, count)
         states, source = backend.download(starts[1]), backend.system
-        return Widening.beside(backend, self.start.forward).run(
+        return WideningBackend.beside(backend, self.start.forward).run(
             lambda plain: self._rounds(
                 plain, plain.upload(as_plain(states, source, plain.system).astype(plain.word)), first, count
             )
@@ -134,7 +132,7 @@ class EnsembleJob(_FromStarts[Scores]):
         ensemble = Ensemble(
             backend, count, design.counts, _strata(backend, design), table, self.scored, *lengths
         )
-        ensemble.run(starts, Stream(self.seed, self.offset + first * self.size))
+        run_ensemble(ensemble, starts, Stream(self.seed, self.offset + first * self.size))
         sums = backend.total(ensemble.scores, count, design.ramp)
         means = np.array([math.nan if each.undefined else each.total / UNIT for each in sums])
         shown = max(design.shown(first + count) - first, 0)
@@ -158,5 +156,5 @@ def _strata(backend: Backend, design: Design) -> Strata:
     return Strata(
         [backend.with_rates(own.tolist()) for own in (usual, tilted)],
         np.array([(chances @ ~is_rare) ** design.steps, 1]),
-        Tilt.of(backend, thresholds(tilted.tolist()), ratios, is_rare, others),
+        new_tilt(backend, thresholds(tilted.tolist()), ratios, is_rare, others),
     )

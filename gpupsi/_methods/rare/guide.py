@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._expressions.code import Code
 from gpupsi._methods.rare.coarse import Coarse, Moves
-from gpupsi._model.expression import Code
 from gpupsi._types import Array
 
 _BIN_WIDTH = 0.8  # in the logarithm of importance

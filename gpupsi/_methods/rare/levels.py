@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._events.extent import is_classic
-from gpupsi._model import intervals, structure
-from gpupsi._model.algebra import apply, number, queues_in, total
-from gpupsi._model.conservation import conserved, parts_of
-from gpupsi._model.expression import Code, Op
-from gpupsi._model.network import Network
+from gpupsi._analysis import structure
+from gpupsi._analysis.facts import Facts
+from gpupsi._events.invariants import parts_of
+from gpupsi._expressions import intervals
+from gpupsi._expressions.algebra import apply, components_in, number, total
+from gpupsi._expressions.code import Code, Op
 from gpupsi._types import Array
 
 _NEGATED = {Op.LT: Op.GE, Op.LE: Op.GT, Op.GT: Op.LE, Op.GE: Op.LT, Op.EQ: Op.NE, Op.NE: Op.EQ}
@@ -24,18 +24,16 @@ class _Term(NamedTuple):
     away: Code | None = None
 
 
-def candidates(
-    target: Code, network: Network, ranges: tuple[int, ...], typical: Array
-) -> list[tuple[Code, ...]]:
+def candidates(target: Code, facts: Facts, ranges: tuple[int, ...], typical: Array) -> list[tuple[Code, ...]]:
     """`typical` holds some exact samples, as an array [count, sample]."""
-    own = queues_in(target)
+    network, own = facts.network, components_in(target)
     if not own:
         return [(number(0),)]
     progress = _progress(target, ranges, typical) or total(own)
     queues, kinds = len(network.queues), len(network.classes)
     feeding = structure.upstream(network, {c if c < queues else (c - queues) // kinds for c in own})
     # In a closed network all are upstream, and their sum says nothing that the target's own counts do not.
-    laws = () if is_classic(network) else conserved(network).by_place
+    laws = () if facts.is_elementary else facts.conserved.by_place
     feeding = {queue for queue in feeding if not any(part in laws for part in parts_of(network, queue))}
     if not feeding:
         return [(progress,)]
@@ -58,9 +56,9 @@ def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code
             op = Op.GE if np.median(intervals.values(apply(Op.SUB, left, right), typical)) <= 0 else Op.LE
         if op in (Op.LT, Op.LE):
             left, right = right, left
-        if not queues_in(right):
+        if not components_in(right):
             level, goal = left, intervals.constant(right)
-        elif not queues_in(left):
+        elif not components_in(left):
             level, goal = apply(Op.NEG, right), -intervals.constant(left)
         else:
             level, goal = apply(Op.SUB, left, right), 0.0
@@ -84,7 +82,7 @@ def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code
         parts = [stack.pop() for _ in range(op.operands)][::-1]
         code = apply(op, *(part.code for part in parts)) if parts else (instruction,)
         towards, away = [part.towards for part in parts], [part.away for part in parts]
-        if op in _NEGATED and queues_in(code):
+        if op in _NEGATED and components_in(code):
             sides = [part.code for part in parts]
             stack.append(_Term(code, rising(op, *sides), rising(_NEGATED[op], *sides)))
         elif op is Op.NOT:

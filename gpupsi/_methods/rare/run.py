@@ -1,4 +1,4 @@
-"""Probabilities far below what counting hits can reach."""
+"""One rare-event estimate: its pilot, its replicates, its stopping rule and its checkpoint."""
 
 import contextlib
 import functools
@@ -10,9 +10,12 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from gpupsi._analysis.compatibility import GUIDED_FORMAT
+from gpupsi._analysis.facts import facts_of
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
-from gpupsi._events.extent import ranges_of
+from gpupsi._expressions import algebra, intervals
+from gpupsi._expressions.code import Code
 from gpupsi._methods.means.stopping import relative_error
 from gpupsi._methods.rare import candidates, levels, pilot
 from gpupsi._methods.rare.design import LEARNT, Axis, Design
@@ -20,8 +23,6 @@ from gpupsi._methods.rare.ensemble import EnsembleJob, StartJob
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._methods.rare.start import Start, start_for
 from gpupsi._methods.solver.run import solve_network
-from gpupsi._model import algebra, intervals
-from gpupsi._model.expression import Code
 from gpupsi._model.fields import Field
 from gpupsi._model.measures import one_measure
 from gpupsi._model.model import Model
@@ -44,7 +45,7 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
         )
     name = next(iter(model.measures)) if measure is None else measure
     target = one_measure(model, name)
-    least, most = intervals.extent(target, ranges_of(model._network))
+    least, most = intervals.extent(target, facts_of(model._network).static_extent.ranges)
     if least == most == 0:
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
@@ -74,7 +75,7 @@ def _run(
     target, state, replicates = one_measure(model, name), store.state, settings.replicates
     least, most = intervals.extent(target, model._network.rooms)
     clock = pilot.Clock(settings.seconds or (None if replicates else _DEFAULT_SECONDS))
-    start = start_for(model._network, target, options)
+    start = start_for(facts_of(model._network), target, options)
     learnt = functools.cache(
         lambda: candidates.guided(start, target, options, settings.particles, settings.steps)
     )
@@ -99,7 +100,7 @@ def _run(
     if not design.levels:
         design = replace(design, guide=_required(learnt()).guide)
     if design.guide or start.warm_up:
-        store.mark_new()
+        store.require_format(GUIDED_FORMAT)
     count, done, history = (
         replicates or max(state["planned"], len(state["done"])),
         state["done"],
@@ -110,7 +111,7 @@ def _run(
             f"{store.folder} holds {len(done):,} replicates already. Ask for at least that many."
         )
 
-    whole, job = len(done), EnsembleJob(model, store.seed, options, start, target, design, 0)
+    whole, job = len(done), EnsembleJob(store.seed, options, start, target, design, 0)
 
     def update() -> None:  # an interrupt must not part the replicates from their history
         state.update(done=done[:whole], history=history.tolist())
@@ -127,7 +128,7 @@ def _run(
                 save()
             means, hits = np.array(done).T
             interval, warnings = _interval(means, (least, most), options.confidence), diagnose(means, hits)
-            if replicates or "first" not in state:  # a checkpoint of release 1.0.0 ends as it was planned
+            if replicates or "first" not in state:  # without it, the plan was for good
                 break
             affordable = clock.affordable(drawn / (time.monotonic() - began)) if drawn else math.inf
             excess = relative_error(interval) / settings.relative_error
@@ -198,18 +199,18 @@ def _plan(
             yield first
         if settings.level and not given:
             return
-        with Runner(StartJob(model, seed, options, start, _TYPICAL_SAMPLES), options) as runner:
+        with Runner(StartJob(seed, options, start, _TYPICAL_SAMPLES), options) as runner:
             apart = range(LAST_INDEX - _TYPICAL_SAMPLES, LAST_INDEX)
             typical = np.concatenate([part for _, part in runner.parts(apart, "pilot")], axis=1)
-        for each in [given] if given else levels.candidates(target, model._network, start.ranges, typical):
+        for each in [given] if given else levels.candidates(target, start.facts, start.ranges, typical):
             yield from candidates.designs_for(start, each, typical, settings.particles, settings.steps)
 
     def checked(design: Design) -> Design:
-        check_memory(design.size * (100 + 16 * len(start.form.system.components)), "Use fewer particles.")
+        check_memory(design.size * (100 + 16 * len(start.spec.system.components)), "Use fewer particles.")
         return design
 
     def run(design: Design) -> tuple[Array, float]:
-        with Runner(EnsembleJob(model, seed, options, start, target, design, LAST_INDEX), options) as runner:
+        with Runner(EnsembleJob(seed, options, start, target, design, LAST_INDEX), options) as runner:
             began, parts = time.monotonic(), runner.parts(range(pilot.PILOT_REPLICATES), "pilot")
             weights = np.concatenate([np.nan_to_num(np.abs(scores.weights)) for _, scores in parts]).T
             return weights, time.monotonic() - began

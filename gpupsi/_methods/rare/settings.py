@@ -5,9 +5,9 @@ from typing import Any
 
 from gpupsi._checks import whole
 from gpupsi._declared import Declared, Whole, Within, option
-from gpupsi._model.expression import Scope
 from gpupsi._model.fields import Field
 from gpupsi._model.model import plain
+from gpupsi._model.scope import Scope
 
 
 @dataclass(frozen=True)

@@ -4,21 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend, Buffer, Slots
 from gpupsi._backends.watch import check
 from gpupsi._driver import diagnosis
-from gpupsi._driver.extents import assumptions, settling
-from gpupsi._driver.faults import faults_of
-from gpupsi._driver.widening import Form
-from gpupsi._events.extent import goes_by_start
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System, phase_in
-from gpupsi._methods.jobs import sampling_form
-from gpupsi._methods.pairs.pilot import pairs_form
-from gpupsi._methods.preparing import preparing, tried
-from gpupsi._model.algebra import queues_in
-from gpupsi._model.expression import Code, Op
-from gpupsi._model.network import UNLIMITED, Network
+from gpupsi._expressions.algebra import components_in
+from gpupsi._expressions.code import Code, Op
+from gpupsi._methods.forward.cuts import assumptions, settling
+from gpupsi._methods.jobs import sampling_spec
+from gpupsi._methods.pairs.pilot import pairs_spec
+from gpupsi._methods.preparing import preparing, try_coupling
+from gpupsi._model.network import UNLIMITED
 from gpupsi._runs.options import Options
 from gpupsi._types import Array
 
@@ -31,16 +30,17 @@ _FURTHEST = 2**14  # customers that a cut is raised by
 class Start(NamedTuple):
     """Particles may share a start: each is still stationary, and the rounds soon part them."""
 
-    form: Form
-    forward: Form  # for a guided ensemble: single states, and only what can affect the target
+    facts: Facts
+    spec: SystemSpec
+    forward: SystemSpec  # for a guided ensemble: single states, and only what can affect the target
     distinct: int  # the starts that a replicate can afford
-    is_shared: bool  # even without a guide. In a model that release 1.0.0 took, each particle has its own.
+    is_shared: bool  # even without a guide. In an elementary network each particle has its own.
     warm_up: int = 0  # events of a plain run, where there are no exact samples
 
     @property
     def ranges(self) -> tuple[int, ...]:
         """How far each count that an expression can name is followed."""
-        system, extent = self.form.system, self.form.extent
+        system, extent = self.spec.system, self.spec.extent
         ends = [cut if top == UNLIMITED else top for top, cut in zip(extent.tops, extent.cuts, strict=True)]
         kinds = len(system.network.counted_classes)
         named = [*ends, *np.repeat(ends, kinds).tolist()]
@@ -50,7 +50,7 @@ class Start(NamedTuple):
     @property
     def notes(self) -> tuple[str, ...]:
         if not self.warm_up:
-            return assumptions(self.form.network)
+            return assumptions(self.facts)
         return (
             f"This model gives no exact samples, so particles start after a plain run of {self.warm_up:,} "
             "events. That its start is forgotten by then is measured, not proved.",
@@ -62,20 +62,26 @@ class Start(NamedTuple):
         return boxes
 
 
-def start_for(network: Network, target: Code, options: Options) -> Start:
-    diagnosis.refuse(diagnosis.closed_population(network) or faults_of(network).several_classes)
-    form = _reaching(sampling_form(network, options), target)
-    forward = Form(
-        network, form.extent, plain=True, shares_clocks=True, only=tuple(sorted(queues_in(target)))
+def start_for(facts: Facts, target: Code, options: Options) -> Start:
+    network = facts.network
+    diagnosis.refuse(facts.forgotten_start or facts.faults.several_classes)
+    spec = _reaching(sampling_spec(facts, options), target)
+    forward = SystemSpec(
+        network, spec.extent, plain=True, shares_clocks=True, only=tuple(sorted(components_in(target)))
     )
     if options.split or options.max_horizon:
-        return Start(form, forward, MOST_STARTS, False)
-    verdict, is_old = preparing(options, lambda open_: tried(form, None, open_)), not goes_by_start(network)
-    if verdict.horizon and (is_old or verdict.cost <= _DEAREST_SAMPLE):
-        return Start(form, forward, max(_START_EVENTS // verdict.cost, 1), not is_old)
-    form = _reaching(pairs_form(network), target)
-    _, run = settling(network, list(range(len(network.queues))), form.extent)
-    return Start(form, forward, min(max(_START_EVENTS // run.events, 1), MOST_STARTS), True, run.events)
+        return Start(facts, spec, forward, MOST_STARTS, False)
+    trial, keeps_samples = (
+        preparing(options, lambda open_backend: try_coupling(facts, spec, None, open_backend)),
+        not facts.goes_by_start,
+    )
+    if trial.horizon and (keeps_samples or trial.cost <= _DEAREST_SAMPLE):
+        return Start(facts, spec, forward, max(_START_EVENTS // trial.cost, 1), not keeps_samples)
+    spec = _reaching(pairs_spec(facts), target)
+    _, run = settling(facts, list(range(len(network.queues))), spec.extent)
+    return Start(
+        facts, spec, forward, min(max(_START_EVENTS // run.events, 1), MOST_STARTS), True, run.events
+    )
 
 
 def as_plain(upper: Array, source: System, plain: System) -> Array:
@@ -91,8 +97,8 @@ def reach_of(target: Code) -> int:
     return int(max((abs(value) for op, value in target if op is Op.NUMBER), default=0))
 
 
-def _reaching(form: Form, target: Code) -> Form:
+def _reaching(spec: SystemSpec, target: Code) -> SystemSpec:
     """A cut is for a chance of 2^-64, which the target may be below. So it moves out by the target's size."""
     goal = min(reach_of(target), _FURTHEST)
-    cuts = {queue: form.extent.cuts[queue] + goal for queue in form.extent.unlimited}
-    return form._replace(extent=form.extent.with_cuts(cuts))
+    cuts = {queue: spec.extent.cuts[queue] + goal for queue in spec.extent.unlimited}
+    return spec._replace(extent=spec.extent.with_cuts(cuts))

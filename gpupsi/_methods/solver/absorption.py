@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._events.reachable import reached_from
+from gpupsi._analysis.reachable import reached_from
 from gpupsi._types import Array
 
 

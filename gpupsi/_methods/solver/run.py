@@ -1,20 +1,19 @@
-"""Which way to solve, and the values of the measures."""
+"""One exact solution: the choice between elimination and iteration, and the values of the measures."""
 
 from typing import Any
 
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._analysis.facts import Facts, facts_of
+from gpupsi._analysis.reachable import start_law
 from gpupsi._backends.base import Stop
 from gpupsi._checks import check_memory
-from gpupsi._driver import diagnosis
 from gpupsi._errors import GpupsiError
-from gpupsi._events.extent import goes_by_start
-from gpupsi._events.reachable import start_law
-from gpupsi._methods.means.quantities import Asked
+from gpupsi._expressions import intervals
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.solver import dissection, elimination, iteration, spaces
 from gpupsi._methods.solver.absorption import Absorption, absorb
-from gpupsi._model import intervals
 from gpupsi._model.chain import Chain, class_numbers
 from gpupsi._model.derived import Measure
 from gpupsi._model.measures import chosen_measures
@@ -36,16 +35,17 @@ _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 def solve_network(model: Model, measures: Any, report: bool, most: int = _limits.SOLVER_STATES) -> Solution:
     codes = {} if report and measures is None else chosen_measures(model, measures)
-    if not goes_by_start(model._network):
-        return _solution(model, spaces.whole_box(model._network, most), codes, report)[0]
+    facts = facts_of(model._network)
+    if not facts.goes_by_start:
+        return _solution(model, facts, spaces.whole_box(facts, most), codes, report)[0]
     # An unlimited queue is cut off. That is only right if what reaches the cut is nothing beside each
     # measure.
-    for space in spaces.from_start(model._network, most):
-        solution, edge = _solution(model, space, codes, report)
+    for space in spaces.from_start(facts, most):
+        solution, edge = _solution(model, facts, space, codes, report)
         tops = *space.system.extent.tops, *space.system.network.rooms[len(model.queues) :]
         sizes = [
             abs(solution[name])
-            for name, code in Asked(codes).of_state.items()
+            for name, code in MeasureSet(codes).of_state.items()
             if intervals.extent(code, tops) != (0, 0)
         ]
         if not len(space.edge) or edge < _EDGE_SHARE * min([1, *sizes]):
@@ -57,7 +57,7 @@ def solve_network(model: Model, measures: Any, report: bool, most: int = _limits
 
 
 def _solution(
-    model: Model, space: spaces.Space, codes: dict[str, Measure], report: bool
+    model: Model, facts: Facts, space: spaces.Space, codes: dict[str, Measure], report: bool
 ) -> tuple[Solution, float]:
     """And the probability of the states at the cut."""
     system, states, queues = space.system, space.states, len(model.queues)
@@ -65,7 +65,7 @@ def _solution(
     shares, visits, error = _endings(space, classes)
     closed = np.flatnonzero((classes >= 0) & (shares[classes] > 0))
     inside, chances = states[:, closed], np.zeros(states.shape[1])
-    rewards = {name: intervals.values(code, inside) for name, code in Asked(codes).of_state.items()}
+    rewards = {name: intervals.values(code, inside) for name, code in MeasureSet(codes).of_state.items()}
     for name in (name for name, row in rewards.items() if np.isnan(row).any()):
         raise intervals.undefined(name)
     chances[closed] = shares[classes[closed]]
@@ -77,11 +77,13 @@ def _solution(
             error += bound * chances[closed[own[0]]]
             chances[closed[own]] *= within
     values: dict[str, float] = {}
-    for asked in [Asked({}), Asked(codes)] if report and codes else [Asked(codes)]:
-        names = (quantity.name for quantity in asked.quantities(system, 1))
-        means = (float(intervals.values(code, inside) @ chances[closed]) for code in asked.codes(system))
+    for measure_set in [MeasureSet({}), MeasureSet(codes)] if report and codes else [MeasureSet(codes)]:
+        names = (quantity.name for quantity in measure_set.quantities(system, 1))
+        means = (
+            float(intervals.values(code, inside) @ chances[closed]) for code in measure_set.codes(system)
+        )
         points = {name: Estimate(mean, mean, mean) for name, mean in zip(names, means, strict=True)}
-        values |= {name: point.value for name, point in asked.results(points, system).items()}
+        values |= {name: point.value for name, point in measure_set.results(points, system).items()}
     order = np.lexsort(states[:queues][::-1])
     firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
     counts, probabilities = (
@@ -94,7 +96,7 @@ def _solution(
             f"The model has {len(shares):,} closed classes of states, so no single steady state. This is the "
             "long run of its start, averaged over the classes that it may end in."
         )
-    if hint := diagnosis.closed_population(model._network):
+    if hint := facts.forgotten_start:
         notes.append(f"It starts empty, and {hint}")
     if len(space.edge):
         notes.append(f"Unlimited queues are cut off, at states whose probability is {edge:.1e} in all.")

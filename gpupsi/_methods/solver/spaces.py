@@ -1,4 +1,4 @@
-"""The states to solve over."""
+"""The state space to solve over: the whole box, or the reachable states with unlimited queues cut off."""
 
 import math
 from collections.abc import Iterator
@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupsi import _limits
-from gpupsi._driver.extents import extent_of
-from gpupsi._driver.widening import Form
+from gpupsi._analysis import structure
+from gpupsi._analysis.facts import Facts
+from gpupsi._analysis.generator import all_states, rates_between
+from gpupsi._analysis.reachable import explore, start_law
 from gpupsi._errors import GpupsiError
-from gpupsi._events.generator import all_states, rates_between
-from gpupsi._events.lowering import lower
-from gpupsi._events.reachable import explore, start_law
+from gpupsi._events.invariants import parts_of
+from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
-from gpupsi._model import structure
-from gpupsi._model.conservation import conserved, parts_of
-from gpupsi._model.network import Network
+from gpupsi._methods.forward.cuts import measured_extent
 from gpupsi._types import Array
 
 _MOST_GROWTH = 24  # times that the cuts grow by half: from the first guess to far beyond the smallest float
@@ -31,17 +30,17 @@ class Space(NamedTuple):
     edge: Array  # the states at a cut
 
 
-def whole_box(network: Network, most: int) -> Space:
-    system = lower(network, phase_sets=False)
+def whole_box(facts: Facts, most: int) -> Space:
+    system = facts.uncut_system(phase_sets=False)
     if system.size > most:
         raise GpupsiError(_TOO_MANY.format(most))
     states = all_states(system)
     return Space(system, states, rates_between(system, states), np.zeros(0, int))
 
 
-def from_start(network: Network, most: int) -> Iterator[Space]:
+def from_start(facts: Facts, most: int) -> Iterator[Space]:
     """With the unlimited queues cut off ever further out, while the states are few enough."""
-    extent = extent_of(network)
+    network, extent = facts.network, measured_extent(facts)
     # A proved cut is for 2^-64, and a measured one has its margin on top.
     cuts = {q: extent.cuts[q] * (0.35 if q in extent.measured else 0.7) for q in extent.unlimited}
     for growth in range(_MOST_GROWTH):
@@ -54,10 +53,12 @@ def from_start(network: Network, most: int) -> Iterator[Space]:
                 for q, bound in zip(network.queues, bounds, strict=True)
             )
         )
-        system = Form(network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True).system
+        system = SystemSpec(
+            network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True
+        ).system
         most = min(most, _MOST_LINED) if system.lines else most
         if (
-            _fewest_states(network, bounds) > most
+            _fewest_states(facts, bounds) > most
             or not (space := explore(system, most, bounds, start_law(system)[0])).is_whole
         ):
             if growth:
@@ -66,8 +67,9 @@ def from_start(network: Network, most: int) -> Iterator[Space]:
         yield Space(system, space.states, space.rates(system), space.edge)
 
 
-def _fewest_states(network: Network, bounds: list[int]) -> float:
+def _fewest_states(facts: Facts, bounds: list[int]) -> float:
     """A guess from below where only routes move customers, which spares a long search that must fail."""
+    network = facts.network
     if (
         network.events
         or network.joins
@@ -75,7 +77,7 @@ def _fewest_states(network: Network, bounds: list[int]) -> float:
         or any(len(each.when) > 1 for each in network.arrivals)
     ):
         return 0
-    laws = conserved(network)
+    laws = facts.conserved
     reached = set(range(len(bounds))) - structure.unreachable(network)
     unbound = [q for q in reached if not any(place in laws.by_place for place in parts_of(network, q))]
     roomy = [[place for place, _ in law.weights if network.rooms[place] >= law.total] for law in laws.laws]

@@ -1,0 +1,1 @@
+"""Facts about a network, found without sampling it. `facts.py` holds them, and is the way in."""

@@ -1,0 +1,1 @@
+"""The `cuda` backend. CuPy is imported only once a driver has been found."""

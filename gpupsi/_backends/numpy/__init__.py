@@ -1,0 +1,1 @@
+"""The `numpy` backend: the reference that the others must match."""

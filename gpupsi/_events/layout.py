@@ -1,0 +1,143 @@
+"""The components of a network's state: counts, stations, lines, phases and the turns of round robins."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gpupsi._events import phases
+from gpupsi._events.builder import SystemBuilder
+from gpupsi._events.extent import Extent
+from gpupsi._events.formulas import chance
+from gpupsi._events.holding import Holding, Wait
+from gpupsi._events.invariants import Invariant
+from gpupsi._events.stations.choice import station
+from gpupsi._events.stations.counting import CountingStation
+from gpupsi._events.system import Alarm, Server
+from gpupsi._expressions.algebra import apply, chain, count, number
+from gpupsi._expressions.code import Code, Op
+from gpupsi._expressions.conditions import TRUE, Condition, all_of, negate
+from gpupsi._model.network import Delivery, Network
+
+# An event that starts several services at once is repeated for each combination of first phases.
+# Past this many, its queues draw their first phase in advance, while they are idle.
+_MOST_COMBINATIONS = 16
+
+
+class Layout:
+    def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool) -> None:
+        self.network, self.builder = network, (builder := SystemBuilder(network, extent, plain))
+        self.stations = {
+            index: station(builder, index) for index, queue in enumerate(network.queues) if queue.laws
+        }
+        waits = [
+            Wait(r.source, r.kind, each)
+            for r in network.routes
+            if r.delivery.hold
+            for each in ways_of(r.delivery)
+        ]
+        self.holding = Holding(builder, waits)
+        # Where a held customer will go is not known when its service ends, so these count those who leave.
+        self.by_outflow = {q for wait in waits if len(wait.delivery.to) > 1 for q in wait.delivery.to}
+        self.lines = [line for each in self.stations.values() for line in each.lines] + self.holding.lines
+        self.again = builder.component(1) if self.lines else 0
+        builder.plain = plain or bool(self.lines)
+        self.is_set = phase_sets and not builder.plain
+        self.servers, self.laws = {}, {}
+        for index, queue in enumerate(network.queues):
+            if queue.service is not None:
+                order = phases.phase_order(queue.service)
+                self.laws[index] = law = phases.renumbered(queue.service, order)
+                phase = builder.component(
+                    len(order) - 1, start=phases.first_phases(law)[0][0], is_set=self.is_set
+                )
+                self.servers[index] = Server(index, phase, order)
+        self.processes: dict[int, int] = {}
+        for k, process in ((k, each.process) for k, each in enumerate(network.arrivals) if each.process):
+            is_shared = process.owner is not None and process.owner < k
+            self.processes[k] = (
+                self.processes[process.owner or 0] if is_shared else self.cyclic(len(process.silent))
+            )
+        cycles = {-1 - k: item.delivery for k, item in enumerate((*network.arrivals, *network.joins))}
+        cycles |= {
+            route.entry: route.delivery for route in network.routes if route.delivery.choose == "cycle"
+        }
+        self.turns = {
+            key: self.cyclic(len(each.to)) for key, each in cycles.items() if each.choose == "cycle"
+        }
+        for line in self.lines:
+            line.lay_out()
+        self.components = builder.components()
+        self.drawn_idle = self.wide_targets()
+
+    def cyclic(self, size: int) -> int:
+        return self.builder.component(size - 1, is_set=self.is_set)
+
+    def wide_targets(self) -> set[int]:
+        network = self.network
+        deliveries = [item.delivery for item in (*network.arrivals, *network.joins)]
+        deliveries += [route.delivery for route in network.routes]
+        groups = [
+            list(delivery.to) for delivery in deliveries if delivery.choose == "all" and not delivery.negative
+        ]
+        groups += [
+            [queue for queue, value in (*event.add, *event.set) if isinstance(value, tuple) or value > 0]
+            for event in network.events
+        ]
+        wide = set()
+        for group in groups:
+            choices = {
+                queue: len(phases.first_phases(self.laws[queue])) for queue in group if queue in self.laws
+            }
+            random = [queue for queue, count in choices.items() if count > 1]
+            if len(random) > 1 and math.prod(choices.values()) > _MOST_COMBINATIONS:
+                wide.update(random)
+        return wide
+
+    def has_turn(self, queue: int) -> Condition:
+        return all_of(
+            *(negate(self.builder.at_least(other)) for other in self.network.queues[queue].yields_to)
+        )
+
+    def working_in(self, queue: int, phase: int) -> Condition:
+        """Where the server moves on from `phase`. It does so even when idle, which helps it couple."""
+        busy = self.builder.at_least(queue) if queue in self.drawn_idle else TRUE
+        return all_of(self.builder.equals(self.servers[queue].component, phase), self.has_turn(queue), busy)
+
+    def working(self, index: int) -> dict[int | None, Code]:
+        queue, has_turn = self.network.queues[index], chance(self.has_turn(index))
+        if index not in self.stations:
+            return {None: apply(Op.MUL, apply(Op.MIN, count(index), number(queue.servers)), has_turn)}
+        own = self.stations[index]
+        by_class: dict[int | None, Code] = {
+            kind: apply(Op.MUL, own.working(kind), has_turn) for kind in own.first
+        }
+        return by_class | {None: chain(Op.ADD, by_class.values())}
+
+    def sums(self) -> Iterator[Invariant]:
+        """A station's total is the sum of its classes, and a class the sum of its phases."""
+        for index, each in self.stations.items():
+            parts = {index: [each.place(kind) for kind in each.first]}
+            for token, component in each.counts.items() if isinstance(each, CountingStation) else ():
+                if component != (place := each.place(each.tokens[token].kind)):
+                    parts[place] = [*(part for part in parts.get(place, []) if part != place), component]
+            yield from (
+                Invariant(((whole, -1), *((c, 1) for c in own)), 0)
+                for whole, own in parts.items()
+                if own != [whole]
+            )
+
+    def alarms(self) -> Iterator[Alarm]:
+        builder, extent = self.builder, self.builder.extent
+        for queue, top in enumerate(extent.tops):
+            level = builder.ceilings[queue] - builder.margins[queue]
+            is_cut = queue in builder.rate_bound or (queue in extent.measured and not builder.plain)
+            if is_cut and builder.cut(queue) <= level:
+                yield Alarm(queue, builder.cut(queue), True)
+            elif builder.ceilings[queue] < top:
+                yield Alarm(queue, level, False)
+
+
+def ways_of(delivery: Delivery) -> list[Delivery]:
+    if delivery.choose != "cycle":
+        return [delivery]
+    return [replace(delivery, to=(queue,), choose="first") for queue in delivery.to]

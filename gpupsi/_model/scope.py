@@ -1,0 +1,31 @@
+"""A model's names, as its expressions see them: parameters, queues, and a queue's classes."""
+
+from collections.abc import Iterable, Mapping
+
+from gpupsi._expressions.names import Names
+
+
+def class_component(queues: int, classes: int, queue: int, kind: int) -> int:
+    """Where a queue's customers of one class are counted. The queues' totals come first."""
+    return queue if classes < 2 else queues + queue * classes + kind
+
+
+class Scope(Names):
+    member_noun = "class"
+
+    def __init__(
+        self, parameters: Mapping[str, float], queues: Iterable[str] = (), classes: Iterable[str] = ()
+    ) -> None:
+        self.queues = {name: index for index, name in enumerate(queues)}
+        self.classes = {name: index for index, name in enumerate(classes)}
+        super().__init__(parameters, self.queues)
+        self.members = tuple(self.classes)
+        self.noun = "queue or parameter" if self.queues else "parameter"
+
+    def class_number(self, name: str) -> int | None:
+        alike = [known for known in self.classes if known.casefold() == name.casefold()]
+        return self.classes.get(name, self.classes[alike[0]] if len(alike) == 1 else None)
+
+    def member(self, component: int, name: str) -> int | None:
+        kind = self.class_number(name)
+        return None if kind is None else class_component(len(self.queues), len(self.classes), component, kind)

@@ -1,0 +1,1 @@
+"""Independent solvers and samplers, written apart from the product."""

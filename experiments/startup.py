@@ -30,7 +30,9 @@ def _interrupted(*arguments: str) -> float:
 
 def run(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        jobs = {f"sample {name}": ("sample", name) for name in ("batch_tandem", "delta", "phase_network")}
+        jobs: dict[str, tuple[str, ...]] = {
+            f"sample {name}": ("sample", name) for name in ("batch_tandem", "delta", "phase_network")
+        }
         jobs["estimate fork_join"] = "estimate", "fork_join", "-n", "1e4"
         jobs["sample needs_splitting"] = "sample", "needs_splitting"
         for name, model in WIDE.items():
@@ -47,11 +49,13 @@ def run(report: Report) -> None:
             ways["warm"]()
             rows.append((name, *best_times(ways, report.size(5, 1)).values()))
     report.table("startup", ["command", "cold, s", "warm, s", "Python with NumPy alone, s"], rows)
-    lines = ["import numpy", "import gpupsi", "from gpupsi import load", "from gpupsi import *"]
-    runs = {line: partial(subprocess.run, [sys.executable, "-c", line], check=True) for line in lines}
-    times = best_times(runs, report.size(15, 1))
+    statements = ["import numpy", "import gpupsi", "from gpupsi import load", "from gpupsi import *"]
+    runs = {line: partial(subprocess.run, [sys.executable, "-c", line], check=True) for line in statements}
+    taken = best_times(runs, report.size(15, 1))
     report.table(
-        "import", ["statement", "× NumPy's"], [(f"`{k}`", times[k] / times[lines[0]]) for k in lines[1:]]
+        "import",
+        ["statement", "× NumPy's"],
+        [(f"`{k}`", taken[k] / taken[statements[0]]) for k in statements[1:]],
     )
     if not report.quick:
         lines = ["estimate delta -n 1e9", "sample needs_splitting -n 1e9", "coupling two_queues -n 1e6"]

@@ -191,7 +191,7 @@ def test_output_to_a_full_device_is_a_clear_error():
 # The sample would take hours, in one call of a kernel. The process can only end if that call returns.
 ENDLESS = """
 import sys, threading, os, signal, gpupsi
-from gpupsi._backends import native
+from gpupsi._backends.cpu import library as native
 from gpupsi._driver import pilot, schedule
 from gpupsi._methods import jobs
 jobs.learn = lambda *_: schedule.Plan((2**40,), (1.0,), splits_first=sys.argv[1] == "split")

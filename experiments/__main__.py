@@ -10,6 +10,7 @@ import matplotlib
 from experiments.report import Report
 
 EXPERIMENTS = (
+    "defaults",
     "race",
     "loops",
     "features",

@@ -14,7 +14,6 @@ from experiments import phantom
 from experiments.machine_code import figures
 from experiments.report import Report
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import Processor, choose_processors
 from gpupsi._driver.schedule import Plan
 from gpupsi._events.system import System
@@ -22,8 +21,7 @@ from gpupsi._methods.draws.run import SampleRun
 from gpupsi._methods.jobs import NetworkJob, SystemJob
 from gpupsi._methods.means.pairs import Lengths, PairsJob
 from gpupsi._methods.means.quantities import MeasureSet
-from gpupsi._methods.means.report import ReportJob
-from gpupsi._methods.means.samples import Averaging, MeasureJob
+from gpupsi._methods.means.samples import Averaging, SampleJob
 from gpupsi._methods.means.tally import Tally
 from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._methods.rare import candidates
@@ -32,6 +30,7 @@ from gpupsi._methods.rare.start import start_for
 from gpupsi._model.measures import chosen_measures, one_measure
 from gpupsi._results import storage
 from gpupsi._runs.options import Options
+from gpupsi._stop import Stop
 
 _OPTIONS = Options(seed=1, backend="cpu")
 _SAMPLES = 2**17  # which only sizes the pilots
@@ -61,7 +60,7 @@ def _pairs(name: str) -> Case:
     times = gpupsi.coupling_times(model, 1000, method="pairs", seed=1, backend="cpu").times
     spec, asked = (
         pairs_spec(facts_of(model._network), lengths.shares_clocks),
-        MeasureSet(chosen_measures(model, None)),
+        MeasureSet(chosen_measures(model, None), facts_of(model._network).static_extent),
     )
     job = PairsJob(spec, 1, _OPTIONS, asked, lengths, corrects=True)
     return Case(
@@ -89,17 +88,12 @@ def _rare(name: str) -> Case:
 def _cases(folder: Path) -> Iterator[tuple[str, Case]]:
     for name in ("delta", "batch_tandem"):
         model = gpupsi.load(name)
-        last = chosen_measures(model, model.queues[-1])
-        job = MeasureJob(
-            facts_of(model._network), 1, _OPTIONS, _SAMPLES, MeasureSet(last).of_state, Averaging()
-        )
-        yield f"`estimate`, {name}", _from_the_past(job, Tally().plus)
-        yield (
-            f"the report, {name}",
-            _from_the_past(
-                ReportJob(facts_of(model._network), 1, _OPTIONS, _SAMPLES, MeasureSet({})), Tally().plus
-            ),
-        )
+        facts, last = facts_of(model._network), chosen_measures(model, model.queues[-1])
+        for label, measures in ("`estimate`", last), ("the report", {}):
+            job = SampleJob(
+                facts, 1, _OPTIONS, _SAMPLES, MeasureSet(measures, facts.static_extent), Averaging()
+            )
+            yield f"{label}, {name}", _from_the_past(job, Tally().plus)
     draws = SampleRun(gpupsi.load("delta"), _SAMPLES, _OPTIONS)
     if isinstance(draws.job, NetworkJob):
         path = folder / "samples.parquet"

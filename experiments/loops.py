@@ -11,7 +11,7 @@ import gpupsi
 from experiments.models import LARGE, WIDE, lowered
 from experiments.report import Report
 from experiments.timing import best_times
-from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.base import Slots, Tuning
 from gpupsi._backends.cpu.backend import Cpu
 from gpupsi._backends.cpu.compiler import ADVICE, find_compiler
 from gpupsi._backends.cpu.library import Library
@@ -19,6 +19,7 @@ from gpupsi._codegen.mixed import render_mixed
 from gpupsi._codegen.patterns import word_bits
 from gpupsi._codegen.sources import assemble
 from gpupsi._events.stream import Stream
+from gpupsi._stop import Stop
 
 _EXAMPLES = "batch_tandem critical_line delta two_queues cox_tandem phase_network shortest_queue call_centre"
 _SAMPLES, _STEPS = 64, 2**14

@@ -7,7 +7,7 @@ from experiments.models import class_line, erlang, overloaded_batches, polling, 
 from experiments.report import Report
 from experiments.timing import seconds
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.base import Slots, Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._events.stream import Stream
 from gpupsi._methods.means.choice import choose
@@ -16,6 +16,7 @@ from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._runs.options import Options
+from gpupsi._stop import Stop
 
 _PAIRS, _SHORT_PAIRS = 64, 4096
 _MODELS = {
@@ -38,12 +39,14 @@ _EVENTS = 50_000
 def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     """As tuned; then far too short, with and without the correction. The tuning is the same for every
     seed."""
-    exact, asked = (
+    exact, measure_set = (
         gpupsi.solve(model, measures=measure)[measure],
-        MeasureSet(model._parse_measures({"m": measure})),
+        MeasureSet(model._parse_measures({"m": measure}), facts_of(model._network).static_extent),
     )
-    _, tuned, form, _ = choose(facts_of(model._network), asked, Request(n=1, method="pairs"), Options())
-    assert tuned and form
+    _, tuned, spec, *_ = choose(
+        facts_of(model._network), measure_set, Request(n=1, method="pairs"), Options()
+    )
+    assert tuned and spec
     # Pairs that need events of their own meet long after the mean has settled.
     step, shares = 8 if tuned.period else max(tuned.warm_up // 128 * 8, 8), []
     short = Lengths(step, 4 * step, step, tuned.period, tuned.shares_clocks)
@@ -52,10 +55,10 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
         (short, _SHORT_PAIRS, True),
         (short, _SHORT_PAIRS, False),
     ):
-        job = PairsJob(form, 0, Options(max_horizon=2**30), asked, lengths, corrects)
+        job = PairsJob(spec, 0, Options(max_horizon=2**30), measure_set, lengths, corrects)
         worker, hits = job.worker(choose_processors("cpu", 1, None)[0], Stop()), 0
         for job.seed in range(seeds):
-            found = worker.batch(0, pairs).estimates(job.quantities, 0.95)["m"]
+            found = job.estimates(worker.batch(0, pairs), 0.95)["m"]
             hits += found.low <= exact <= found.high
         shares.append(100 * hits / seeds)
     return shares
@@ -64,12 +67,12 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
 def growth(report: Report) -> None:
     rows = []
     for name, model in list(_LINES.items())[: report.size(len(_LINES), 0)]:
-        form = pairs_spec(facts_of(model._network))
-        backend = choose_processors("cpu", 1, None)[0].open(form.system, Stop(), Tuning())
+        spec = pairs_spec(facts_of(model._network))
+        backend = choose_processors("cpu", 1, None)[0].open(spec.system, Stop(), Tuning())
         boxes = backend.new_boxes(_PAIRS)
         taken = seconds(partial(backend.advance, boxes, Slots(_PAIRS), Stream(1, 0), 0, _EVENTS, True))
         rows.append(
-            (name, len(form.system.events), 1e9 * taken / _PAIRS / _EVENTS, 2 * boxes.nbytes // _PAIRS)
+            (name, len(spec.system.events), 1e9 * taken / _PAIRS / _EVENTS, 2 * boxes.nbytes // _PAIRS)
         )
     report.table("stations", ["served in order", "kinds of event", "ns an event", "bytes a pair"], rows)
 

@@ -20,6 +20,21 @@ class ModelError(GpupsiError):
     """A model, matrix or measure is invalid."""
 
 
+class UnstableError(ModelError):
+    """An unlimited queue grows without end."""
+
+    @classmethod
+    def at(cls, queue: str, problem: str, doubt: str = "") -> "UnstableError":
+        return cls(
+            f"queues.{queue}: this unlimited queue is unstable{doubt}: {problem}. "
+            "Serve it faster, send it less, or give it a finite capacity."
+        )
+
+
+class TooLarge(GpupsiError):
+    """The solver cannot take the model, or cannot vouch for its answer."""
+
+
 class CouplingError(GpupsiError):
     """A sample did not couple within the horizon limit, or the model cannot couple."""
 

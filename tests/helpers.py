@@ -14,11 +14,12 @@ from scipy import stats
 
 import gpupsi
 from experiments.models import lowered
-from gpupsi._backends.base import Slots, Stop, Tuning
+from gpupsi._backends.base import Slots, Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._events.stream import Stream
 from gpupsi._methods.draws.run import SampleRun
 from gpupsi._runs.options import Options
+from gpupsi._stop import Stop
 
 ROOT = Path(__file__).parent.parent
 FAULTS = ROOT / "tests" / "data" / "faults"

@@ -10,11 +10,12 @@ from experiments.models import in_pairs, lowered, tandem
 from experiments.papers.common import curve, mean_time
 from experiments.report import Report, panels
 from experiments.timing import best_times
-from gpupsi._backends.base import Stop, Tuning
+from gpupsi._backends.base import Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import SPLIT_EFFORT
 from gpupsi._events.stream import Stream
+from gpupsi._stop import Stop
 
 _COX = {"kind": "coxian", "rates": [2, 1], "proceed": [0.5]}
 

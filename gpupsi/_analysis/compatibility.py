@@ -5,16 +5,21 @@ frozen, as another would give other samples: no invariant narrows the box, and e
 A stored result gets the oldest format that holds it, so that older releases read whatever they can.
 """
 
+import re
 from typing import Any
 
 from gpupsi import _limits
 from gpupsi._events.invariants import Conserved
 from gpupsi._expressions import conditions
 from gpupsi._expressions.conditions import AtLeast
+from gpupsi._model.derived import Derived
 from gpupsi._model.model import Model
 from gpupsi._model.network import UNLIMITED, Network
 
-PAIRS_FORMAT = GUIDED_FORMAT = 2  # the first formats whose readers know these methods
+# The first formats whose readers know these methods.
+PAIRS_FORMAT = GUIDED_FORMAT = 2
+EXACT_FORMAT = COVARIANCE_FORMAT = 3
+_FUNCTIONS_OF_FORMAT_3 = re.compile(r"\*\*|\b(exp|log|sqrt)\s*\(", re.IGNORECASE)
 
 
 def is_elementary(network: Network, conserved: Conserved) -> bool:
@@ -38,7 +43,21 @@ def is_elementary(network: Network, conserved: Conserved) -> bool:
 
 
 def oldest_format(model: Model, goes_by_start: bool) -> int:
+    if _has_words_of_format_3(model):
+        return 3
     return 2 if goes_by_start or _has_keys_of_format_2(model) else 1
+
+
+def _has_words_of_format_3(model: Model) -> bool:
+    """A measure of the report's rows was once a table that named them whole, in quotes."""
+    for name, given in model.measures.items():
+        if isinstance(measure := model._measures[name], Derived):
+            text = str(given)
+            is_quoted = all(re.search(f"[`'\"]{re.escape(row)}[`'\"]", text) for row in measure.rows)
+            is_new = any(row.endswith((".waiting", ".balk_rate")) for row in measure.rows)
+            if isinstance(given, str) or measure.states or is_new or not is_quoted:
+                return True
+    return bool(_FUNCTIONS_OF_FORMAT_3.search(str(model._data)))
 
 
 def _has_keys_of_format_2(model: Model) -> bool:

@@ -10,6 +10,7 @@ from gpupsi._events.invariants import Conserved, Invariant, parts_of
 from gpupsi._expressions import algebra
 from gpupsi._expressions.code import Instruction, Op
 from gpupsi._model.network import Delivery, Network, UserEvent
+from gpupsi._stop import Stop
 
 _MOST_LAWS = 2000  # a Petri net can have exponentially many; any that are dropped only leave boxes looser
 
@@ -131,6 +132,7 @@ def _semiflows(places: list[int], changes: list[Change]) -> list[tuple[tuple[int
     sums: dict[int, Change] = {place: {place: 1} for place in places}
     holders, fresh = {place: {place} for place in places}, max(places) + 1
     for change in sorted(changes, key=lambda change: (len(change), sorted(change.items()))):
+        Stop.current().check()
         touched = sorted({key for place in change for key in holders[place]})
         effects = {
             key: sum(sums[key].get(place, 0) * step for place, step in change.items()) for key in touched

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from gpupsi._analysis import compatibility, extents, structure, tails, traffic
 from gpupsi._analysis.conservation import find_conserved
 from gpupsi._analysis.faults import Faults, closed_population, find_faults
+from gpupsi._analysis.product_form import ProductForm, product_form
 from gpupsi._events.extent import Extent
 from gpupsi._events.invariants import Conserved
 from gpupsi._events.lowering import lower
@@ -61,6 +62,10 @@ class Facts:
         return traffic.overloaded(self.network)
 
     @cached_property
+    def product_form(self) -> ProductForm | None:
+        return product_form(self.network)
+
+    @cached_property
     def deadlocked(self) -> list[int]:
         return structure.deadlocked(self.network, self.conserved)
 
@@ -83,6 +88,9 @@ class Facts:
             self._measured[key] = measure()
         found: Found = self._measured[key]
         return found
+
+    def knows(self, key: Hashable) -> bool:
+        return key in self._measured
 
 
 @lru_cache(maxsize=32)

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._events.system import System
+from gpupsi._budget import Budget
+from gpupsi._events.formulas import chance
+from gpupsi._events.system import Event, System
 from gpupsi._events.transition import firing, following
+from gpupsi._expressions.conditions import Formula, tests
 from gpupsi._model.chain import closed_classes
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _MOST_CELLS = 2**29  # components times states, as 32-bit counts: 2 GB
@@ -47,7 +51,11 @@ def start_law(system: System) -> tuple[Array, Array]:
 
 
 def explore(
-    system: System, most: int, bounds: Sequence[int] | None = None, start: Array | None = None
+    system: System,
+    most: int,
+    bounds: Sequence[int] | None = None,
+    start: Array | None = None,
+    budget: Budget | None = None,
 ) -> StateSpace:
     """Breadth first, until there are over `most` states. No queue goes beyond its bound."""
     queues, most = len(system.network.queues), min(most, _MOST_CELLS // len(system.components))
@@ -61,18 +69,22 @@ def explore(
     is_grid = not system.reactions and math.prod(sizes) <= (
         min(most, 2**14) if system.laws or len(sizes) > 3 else most
     )
+    is_grid = is_grid and (budget is None or _level_costs(system)[1] * math.prod(sizes) < budget.left / 4)
     frontier = np.indices(sizes, np.int32).reshape(len(sizes), -1) if is_grid else start
     numbering, found = _Numbering(sizes), [frontier]
     numbering.number(frontier)
     moves, chances, edge, done = [np.zeros((3, 0), np.int32)], [np.zeros(0)], [np.zeros(0, int)], 0
+    budget, stop, (fixed, each) = budget or Budget(), Stop.current(), _level_costs(system)
     for level in itertools.count():
         if not frontier.shape[1] or numbering.size > most or level * _LEVEL_STATES > 4 * most:
             break
-        fresh = [start[:, :0]]
+        fresh, stop.states = [start[:, :0]], numbering.size
+        budget.spend(fixed + each * frontier.shape[1])
         for number, event in enumerate(system.events):
-            after, chance = following(system, number, frontier), firing(event, frontier)
+            stop.check()
+            after, odds = following(system, number, frontier), firing(event, frontier)
             acts, inside = (
-                (after != frontier).any(axis=0) & (chance * event.rate > 0),
+                (after != frontier).any(axis=0) & (odds * event.rate > 0),
                 (after[:queues] <= limits[:, None]).all(axis=0),
             )
             edge.append(done + np.flatnonzero(acts & ~inside))
@@ -80,12 +92,28 @@ def explore(
                 targets, new = numbering.number(after[:, sources])
                 fresh.append(after[:, sources[new]])
                 moves.append(np.array([done + sources, targets, np.full(len(sources), number)], np.int32))
-                chances.append(chance[sources])
+                chances.append(odds[sources])
         done, frontier = done + frontier.shape[1], np.concatenate(fresh, axis=1)
         found.append(frontier)
     whole = np.concatenate(found, axis=1), np.concatenate(moves, axis=1), np.concatenate(chances)
     space = StateSpace(*whole, np.unique(np.concatenate(edge)), not frontier.shape[1])
     return _reached(space, system, np.ravel_multi_index(tuple(start), sizes)) if is_grid else space
+
+
+def _level_costs(system: System) -> tuple[float, float]:
+    """Of a level of the search, and of each state in it."""
+    sizes = [_size(event) for event in system.events]
+    sizes += [_size(system.reactions[k]) for woken in system.followers for k in woken]
+    copied = len(system.events) * len(system.components)
+    return 3e4 * len(system.events) + 4e3 * sum(sizes), 60 * len(system.events) + 3 * copied + 3 * sum(sizes)
+
+
+def _size(event: Event) -> int:
+    """About the calls of NumPy that it takes."""
+    found = [test for condition in event.conditions() for test in tests(condition)]
+    steps = sum(4 * len(test.code) if isinstance(test, Formula) and not test.thins else 1 for test in found)
+    coin = event.coin()
+    return steps + 4 * len(event.updates) + (4 * len(chance(coin)) if coin else 0)
 
 
 def _reached(space: StateSpace, system: System, starts: Array) -> StateSpace:

@@ -14,7 +14,7 @@ _DENSE = 1500  # unknowns; beyond, a sparse solve saves more than importing SciP
 Node = tuple[int, int]  # a queue and a class
 
 
-def _flows(inputs: dict[Node, float], links: Iterable[tuple[Node, Node, float]]) -> dict[Node, float]:
+def flows(inputs: dict[Node, float], links: Iterable[tuple[Node, Node, float]]) -> dict[Node, float]:
     """Of the nodes that the inputs reach, nearest first. Where customers cannot get out, it is infinite."""
     onward: dict[Node, list[tuple[Node, float]]] = {}
     for source, target, share in links:
@@ -53,10 +53,10 @@ def _rates(network: Network, law: Law) -> tuple[float, float]:
     return (0.0, math.inf) if math.isnan(low) else (max(low, 0.0), max(high, 0.0))
 
 
-def _work(network: Network, flows: dict[Node, float]) -> dict[int, float]:
+def _work(network: Network, through: dict[Node, float]) -> dict[int, float]:
     """The servers that the flows would keep busy, at least."""
     work: dict[int, float] = {}
-    for (queue, kind), flow in flows.items():
+    for (queue, kind), flow in through.items():
         speed = _rates(network, network.queues[queue].law(kind))[1]
         work[queue] = work.get(queue, 0.0) + (flow / speed if speed else math.inf)
     return work
@@ -105,7 +105,7 @@ def _offered(network: Network, through: set[int], even: bool) -> dict[int, float
         for r in network.routes
         for node, share in targets(r.delivery)
     )
-    return _work(network, _flows(inputs, links))
+    return _work(network, flows(inputs, links))
 
 
 def overloaded(network: Network) -> tuple[int, float] | None:
@@ -164,7 +164,7 @@ def dominating_work(network: Network) -> dict[int, float]:
         links = (
             ((r.source, 0), (q, 0), r.probability) for r in inner for q in nodes.intersection(r.delivery.to)
         )
-        work = _work(network, _flows(inputs, links))
+        work = _work(network, flows(inputs, links))
         unstable = [queue for queue in work if work[queue] >= network.queues[queue].servers * (1 - 1e-9)]
         if not unstable:
             return work  # a queue that no input reaches is closed, or empty

@@ -14,6 +14,9 @@ from gpupsi._declared import Declared
 from gpupsi._errors import GpupsiError, enough_memory, notice, suggestion
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
+from gpupsi._runs.options import Options
+from gpupsi._runs.progress import Progress
+from gpupsi._runs.watching import watched
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -71,13 +74,17 @@ def checked_network(model: Any, what: str) -> Model:
 
 
 @contextlib.contextmanager
-def warning_of(*models: Any, couples: bool = True) -> Iterator[None]:
-    """Gives notice of the models' faults. A call that several closed classes defeat says so in its error."""
-    faults = [
-        facts_of(model._network).faults for model in map(checked_model, models) if isinstance(model, Model)
-    ]
-    for warning in dict.fromkeys(warning for each in faults for warning in each.warnings):
-        notice(warning)
-    yield
+def warning_of(*models: Any, options: Options | None = None, couples: bool = True) -> Iterator[None]:
+    """Gives notice of the models' faults, and shows that the call is at work until it ends. A call that
+    several closed classes defeat says so in its error."""
+    options, networks = (
+        options or Options(),
+        [each._network for each in map(checked_model, models) if isinstance(each, Model)],
+    )
+    with Progress(options.progress, "analysing"):
+        faults = watched(options, "analysing", lambda: [facts_of(network).faults for network in networks])
+        for warning in dict.fromkeys(warning for each in faults for warning in each.warnings):
+            notice(warning)
+        yield
     for reason in dict.fromkeys(each.several_classes for each in faults if each.several_classes and couples):
         notice(f"this model cannot couple: {reason}")

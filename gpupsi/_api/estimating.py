@@ -1,25 +1,34 @@
 """Estimates of means, and exact values."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
+from gpupsi._analysis.facts import facts_of
 from gpupsi._api.arguments import checked_network, takes, warning_of
 from gpupsi._api.keywords import EstimateKeywords, RareKeywords
 from gpupsi._errors import enough_memory
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._model.chain import Chain
-from gpupsi._model.measures import settled
+from gpupsi._model.measures import chosen_measures, settled
 from gpupsi._model.model import Model
+from gpupsi._model.rewards import reward_vectors
 from gpupsi._results.estimates import Estimates, Sweep
 from gpupsi._results.exact import Solution
 from gpupsi._results.rare import RareEvent
 from gpupsi._runs.options import Options
+from gpupsi._runs.time_limit import OutOfTime
+from gpupsi._runs.watching import watched
 
 
 @takes(Request, Options)
 def estimate(model: Model | Chain, n: int | None = None, **keywords: Unpack[EstimateKeywords]) -> Estimates:
-    """Estimate steady-state means and probabilities, with confidence intervals, in flat memory.
+    """Find steady-state means and probabilities: by default to ± 1 %, by the cheapest method without bias.
+
+    That may be product form, the solver, exact samples or coupled pairs. A call that gives `n`, a `method`,
+    an option of exact samples or an existing checkpoint keeps its method. One that names a backend or a
+    cluster samples there.
 
     Parameters
     ----------
@@ -47,13 +56,20 @@ def estimate(model: Model | Chain, n: int | None = None, **keywords: Unpack[Esti
 
     Examples
     --------
-    >>> round(estimate(load("cox_tandem"), 10**5, seed=1)["first"].value, 1)
+    >>> round(estimate(load("cox_tandem"))["first"].value, 1)
     6.4
     """
+    return estimated(model, Request.of(keywords, n=n), Options.of(keywords))
+
+
+def estimated(model: Model | Chain, request: Request, options: Options) -> Estimates:
     from gpupsi._methods.means import run as means
 
-    with warning_of(model):
-        return means.run(model, Request.of(keywords, n=n), Options.of(keywords))
+    try:
+        with warning_of(model, options=means.limited(request, options), couples=False):
+            return means.run(model, request, options)
+    except OutOfTime:
+        raise means.out_of_time(request) from None
 
 
 @takes(Request, Options)
@@ -66,7 +82,8 @@ def sweep(
     """Run `estimate` at every combination of some parameters' values.
 
     Rates and capacities are data to the kernels, so they are compiled once. All points share the seed,
-    which makes curves smooth; each interval holds by itself.
+    which makes curves smooth; each interval holds by itself. A point that has no steady state is kept, and
+    marked ``unstable``.
 
     Parameters
     ----------
@@ -101,7 +118,7 @@ def swept(model: Model, parameters: Any, request: Request, options: Options) -> 
 
     network = checked_network(model, "a sweep")
     parameters = network._sweep if parameters is None else parameters
-    with warning_of(*(models := sweeps.grid(network, parameters))):
+    with warning_of(*(models := sweeps.grid(network, parameters)), options=options, couples=False):
         return sweeps.run(model, parameters, models, request, options)
 
 
@@ -140,8 +157,9 @@ def rare_event(model: Model, measure: str | None = None, **keywords: Unpack[Rare
     """
     from gpupsi._methods.rare import run as rare
 
-    with warning_of(checked_network(model, "a rare event")):
-        return rare.run(model, measure, EnsembleSettings.of(keywords), Options.of(keywords))
+    options = Options.of(keywords)
+    with warning_of(checked_network(model, "a rare event"), options=options):
+        return rare.run(model, measure, EnsembleSettings.of(keywords), options)
 
 
 def solve(
@@ -149,6 +167,7 @@ def solve(
     *,
     measures: Mapping[str, Any] | Iterable[Any] | str | None = None,
     report: bool = False,
+    progress: bool | None = None,
 ) -> Solution:
     """Compute the steady state of a model of up to five million states.
 
@@ -163,6 +182,8 @@ def solve(
         As in `estimate`.
     report : bool
         Give the standard report on each queue, beside any `measures`.
+    progress : bool, optional
+        As in `estimate`.
 
     Returns
     -------
@@ -185,9 +206,20 @@ def solve(
     >>> f"{solve(load('rare_overflow'))['overflow']:.6e}"
     '6.916736e-13'
     """
+    from gpupsi._methods.means.quantities import MeasureSet
+    from gpupsi._methods.means.run import one_point
     from gpupsi._methods.solver.run import solve_chain, solve_network
 
-    with warning_of(model, couples=False), enough_memory("Use estimate."):
+    def solved() -> Solution:
         if isinstance(model, Chain):
-            return solve_chain(model, settled(measures))
-        return solve_network(model, settled(measures), report)
+            return solve_chain(model, reward_vectors(model, settled(measures)))
+        own = {} if report and measures is None else chosen_measures(model, settled(measures))
+        extent = facts_of(model._network).static_extent
+        return solve_network(
+            model, [MeasureSet(each, extent) for each in ([{}, own] if report and own else [own])]
+        )
+
+    options = Options(progress=progress)
+    with warning_of(model, options=options, couples=False), enough_memory("Use estimate."):
+        found = watched(options, "solving", solved)
+    return replace(found, notes=(*found.notes, *one_point(model)))

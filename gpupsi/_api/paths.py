@@ -71,7 +71,7 @@ def coupling_times(
     from gpupsi._methods.coupling_times import run as times
 
     options = Options.of(keywords, split=split or 0)
-    with warning_of(checked_network(model, "a study of coupling times")):
+    with warning_of(checked_network(model, "a study of coupling times"), options=options):
         if choice("method", method, "samples", "pairs") == "pairs":
             if measure is not None or split:
                 raise GpupsiError(

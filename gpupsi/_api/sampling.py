@@ -66,7 +66,8 @@ def sample(
     """
     from gpupsi._methods.draws.run import SampleRun
 
-    with warning_of(model), closing(SampleRun(model, n, Options.of(keywords), reward)) as run:
+    options = Options.of(keywords)
+    with warning_of(model, options=options), closing(SampleRun(model, n, options, reward)) as run:
         return run.whole_on_device() if on_device else run.whole()
 
 
@@ -110,7 +111,7 @@ def sample_batches(
     run = SampleRun(checked_model(model), n, Options.of(keywords), reward)
 
     def batches() -> Iterator[Samples | ChainSamples]:
-        with warning_of(model):
+        with warning_of(model, options=Options(progress=False)):  # the caller works between batches
             yield from run.batches()
 
     return batches()
@@ -154,5 +155,6 @@ def write_samples(
     from gpupsi._results import storage
 
     storage.check_suffix(path)
-    with warning_of(model), closing(SampleRun(model, n, Options.of(keywords), reward)) as run:
+    options = Options.of(keywords)
+    with warning_of(model, options=options), closing(SampleRun(model, n, options, reward)) as run:
         return run.write(path)

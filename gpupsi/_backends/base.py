@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias
@@ -12,30 +12,12 @@ import numpy as np
 from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
 from gpupsi._expressions.code import Code
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 Buffer: TypeAlias = Any  # an array wherever the backend keeps them
 
 UNIT = 2**1074  # every float is a whole number of 1 / UNIT
-
-
-class Cancelled(Exception):
-    """The run was interrupted; the work in hand is void."""
-
-
-class Stop:
-    """A flag that long kernels poll, and how far they have got."""
-
-    def __init__(self) -> None:
-        self.flag = np.zeros(1, np.int32)
-        self.horizon = 0  # of the latest round, for the progress bar
-
-    def set(self) -> None:
-        self.flag[0] = 1
-
-    def check(self) -> None:
-        if self.flag[0]:
-            raise Cancelled
 
 
 @dataclass(frozen=True)
@@ -212,6 +194,11 @@ class Backend(ABC):
     @abstractmethod
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
         """sums += sign * values, both being arrays [side, measure, slot]. The sums may have one side only."""
+
+    @abstractmethod
+    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
+        """Weighted sums of the rows of values[0], each added up in its mapping's order: an array [1, sum,
+        slot]."""
 
     @abstractmethod
     def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:

@@ -1,13 +1,13 @@
 """The calls that the CPU and CUDA backends have in common. Only launching differs."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Sums, Tilt, Tuning
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Sums, Tilt, Tuning
 from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
@@ -16,6 +16,7 @@ from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import Stream, thresholds
 from gpupsi._events.system import System
 from gpupsi._expressions.code import Code, Op, stack_height
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _LIMBS = 68  # as in kernels/batch/sums.h
@@ -163,6 +164,22 @@ class Compiled(Backend):
         self.launch(
             "accumulate", slots.size, sums=sums, values=values, slots=self._slots(slots), sign=sign, **sizes
         )
+
+    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
+        width, terms = (
+            values.shape[2],
+            {
+                "starts": np.cumsum([0, *map(len, combinations)]),
+                "rows": np.array([row for each in combinations for row in each], np.int64),
+                "weights": np.array(
+                    [weight for each in combinations for weight in each.values()], np.float64
+                ),
+                "count": len(combinations),
+            },
+        )
+        sums = self.zeros((1, len(combinations), width), np.float64)
+        self.launch("combine_rows", width, sums=sums, values=values, width=width, each=self._uploaded(terms))
+        return sums
 
     def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:
         return self._list("apart", boxes, slots, slots.size, LEAST_STACK, others=others)

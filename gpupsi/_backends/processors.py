@@ -8,11 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from gpupsi._backends.base import Backend, Follower, Stop, Tuning
+from gpupsi._backends.base import Backend, Follower, Tuning
 from gpupsi._backends.cpu.compiler import ADVICE, CompileError, Compiler, find_compiler
 from gpupsi._backends.cuda.devices import survey
 from gpupsi._errors import BackendError, GpupsiError, notice_once
 from gpupsi._events.system import System
+from gpupsi._stop import Stop
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 _STREAMS = 2  # threads for each card: it runs the batch of one while the other works on the host

@@ -73,6 +73,7 @@ def _runs(backend: Backend) -> list[Any]:
     lists = backend.evaluate(boxes, every, _MEASURES, values, listing=True), backend.uncoupled(boxes, every)
     backend.accumulate(sums, values, every)
     backend.accumulate(sums, values, some, -1)
+    combined = backend.download(backend.combine(values, [{1: 0.3, 0: -7.0}, {0: 1.0}]))
     histogram = backend.zeros((1, min(int(backend.system.tops[0]), _MOST_BINS) + 1), np.uint64)
     if backend.system.tops[0] <= _MOST_BINS:
         backend.count_values(histogram, boxes, some, -1)
@@ -89,4 +90,4 @@ def _runs(backend: Backend) -> list[Any]:
         (boxes, copies, particles, ensemble.weights, ensemble.scores, ensemble.hits, counts, histogram),
     )
     pending = (np.sort(backend.numbers_of(each)) for each in (*lists, backend.apart(boxes, copies, some)))
-    return [*arrays, *pending, backend.numbers_of(parents), backend.total(sums, 4, 1)]
+    return [*arrays, *pending, backend.numbers_of(parents), backend.total(sums, 4, 1), combined]

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
-from gpupsi._backends.base import Backend, Stop, Tuning
+from gpupsi._backends.base import Backend, Tuning
 from gpupsi._backends.processors import Processor
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
+from gpupsi._stop import Stop
 
 Result = TypeVar("Result")
 _beside: "WeakKeyDictionary[Backend, dict[SystemSpec, WideningBackend]]" = WeakKeyDictionary()

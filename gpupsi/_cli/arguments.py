@@ -124,7 +124,8 @@ def _of(call: Callable[..., Any]) -> dict[str, Option]:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="gpupsi",
-        description="Exact samples from the steady state of queueing networks.",
+        description="The steady state of queueing networks, with no warm-up bias.",
+        epilog="Start with: gpupsi estimate MODEL",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gpupsi {__version__}")
@@ -137,14 +138,20 @@ def build_parser() -> argparse.ArgumentParser:
     add("--reward", metavar="EXPRESSION", help="For a chain: stop once this function of 'state' has coupled.")
 
     estimate = _command(
-        commands, "estimate", "estimate measures, with confidence intervals", _of(gpupsi.estimate)
+        commands,
+        "estimate",
+        "find means and probabilities by the cheapest method without bias",
+        _of(gpupsi.estimate),
     )
     sweep = _command(commands, "sweep", "estimate over a grid of parameter values", _of(gpupsi.sweep))
     solve = _command(
-        commands, "solve", "solve a small model exactly", {"report": _of(gpupsi.estimate)["report"]}
+        commands,
+        "solve",
+        "solve a small model exactly",
+        {name: _of(gpupsi.estimate)[name] for name in ("report", "progress")},
     )
     for each in estimate, sweep:
-        each.add_argument("-n", type=whole, help="Samples; 10000 if no other aim is given.")
+        each.add_argument("-n", type=whole, help="Draw this many samples. By default the aim is ± 1 %%.")
     for each in estimate, sweep, solve:
         each.add_argument(
             "--measure",

@@ -12,12 +12,13 @@ from typing import Any
 
 import gpupsi
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Stop, Tuning
+from gpupsi._backends.base import Tuning
 from gpupsi._backends.cuda.devices import survey
 from gpupsi._backends.processors import choose_processors
 from gpupsi._backends.self_check import agrees_with_reference, ensembles_agree
 from gpupsi._cli.outputs import as_json
 from gpupsi._errors import BackendError, GpupsiError
+from gpupsi._stop import Stop
 
 _SECONDS = 1.0  # for each timing
 _FEWEST = 64  # in a job; this many are also compared between the processors

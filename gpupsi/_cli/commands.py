@@ -2,13 +2,14 @@
 
 import decimal
 import re
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import gpupsi
-from gpupsi._api.arguments import checked_network, warning_of
-from gpupsi._api.estimating import swept
+from gpupsi._api.arguments import checked_network
+from gpupsi._api.estimating import estimated, swept
 from gpupsi._cli import outputs
 from gpupsi._errors import GpupsiError
 from gpupsi._formats.registry import Reading
@@ -16,8 +17,7 @@ from gpupsi._limits import DRAWN_STATES
 from gpupsi._methods.means.request import Request
 from gpupsi._runs.atomic import replacing
 from gpupsi._runs.options import Options
-
-_DEFAULT_SAMPLES = 10_000  # about 1 % on a mean, and quick on any model
+from gpupsi._runs.progress import Progress
 
 
 def keywords(args: Namespace) -> dict[str, Any]:
@@ -27,7 +27,8 @@ def keywords(args: Namespace) -> dict[str, Any]:
 
 def load(args: Namespace, parameters: Iterable[tuple[str, str]] | None = None) -> Any:
     reading = {name: getattr(args, name) for name in Reading.options()}
-    return gpupsi.load(args.model, dict(args.set if parameters is None else parameters), **reading)
+    with Progress(getattr(args, "progress", None), "reading"):
+        return gpupsi.load(args.model, dict(args.set if parameters is None else parameters), **reading)
 
 
 def _deliver(args: Namespace, compute: Callable[[], Any]) -> Any:
@@ -57,9 +58,13 @@ def _measures(args: Namespace, model: Any) -> dict[str, Any] | None:
 
 
 def _estimating(args: Namespace, model: Any) -> tuple[Request, Options]:
-    aimless = args.n is None and args.relative_error is None and args.seconds is None
     given = keywords(args) | {"measures": _measures(args, model)}
-    return Request.of(given, n=_DEFAULT_SAMPLES if aimless else args.n, is_default=aimless), Options.of(given)
+    origin = [args.model, *(word for name, value in args.set for word in ("--set", f"{name}={value}"))]
+    if args.properties:
+        origin += ["--properties", args.properties]
+    if args.fit:
+        origin.append("--fit")
+    return Request.of(given, n=args.n, origin=shlex.join(origin)), Options.of(given)
 
 
 def convert(args: Namespace) -> None:
@@ -83,10 +88,8 @@ def solve(args: Namespace) -> None:
 
 
 def estimate(args: Namespace) -> None:
-    from gpupsi._methods.means import run as means
-
-    with warning_of(model := load(args)):
-        _deliver(args, lambda: means.run(model, *_estimating(args, model)))
+    model = load(args)
+    _deliver(args, lambda: estimated(model, *_estimating(args, model)))
 
 
 def sweep(args: Namespace) -> None:

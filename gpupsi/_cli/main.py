@@ -16,6 +16,7 @@ from gpupsi._cli.arguments import UsageError, build_parser
 from gpupsi._cli.outputs import check_distinct
 from gpupsi._errors import GpupsiError
 from gpupsi._results import special
+from gpupsi._runs import progress
 
 _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "sample": lambda args: import_module("gpupsi._cli.sample").sample(args),
@@ -57,6 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("out of memory. Ask for fewer samples, or stream them to .parquet or .csv.")
     except KeyboardInterrupt:
+        progress.close_all()
         kept = " Repeat the command to resume." if getattr(args, "checkpoint", None) else ""
         print(f"gpupsi: interrupted.{kept}", file=sys.stderr, flush=True)
         os._exit(130)  # files are closed by now; a compiler or a solver may still be running
@@ -69,7 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _hasten(args: Namespace) -> None:
     """For a process that is the command's own, and may be short."""
     gc.freeze()  # or the modules are searched for cycles, now and then and at the end
-    if hasattr(args, "backend"):
+    may_be_exact = args.command in ("estimate", "sweep") and args.n is None and args.backend == "auto"
+    if hasattr(args, "backend") and not may_be_exact:
         look_ahead(args.backend)
     if args.command in ("estimate", "sweep"):
         special.load_bare()

@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import gpupsi
@@ -16,14 +17,18 @@ from gpupsi._results import csv_files, storage
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import finite
 from gpupsi._runs.options import Options
+from gpupsi._runs.watching import watched
 
 
 def sample(args: Namespace) -> None:
     if args.output:
         storage.check_suffix(args.output)
     draw, model = outputs.picture_writer(args.plot), load(args)
-    with warning_of(model), closing(SampleRun(model, args.n, Options.of(keywords(args)), args.reward)) as run:
-        _deliver_samples(args, run, draw)
+    options = Options.of(keywords(args))
+    with warning_of(model, options=replace(options, progress=False)):  # the samples are printed within it
+        run = watched(options, "analysing", lambda: SampleRun(model, args.n, options, args.reward))
+        with closing(run):
+            _deliver_samples(args, run, draw)
 
 
 def _deliver_samples(args: Namespace, run: SampleRun, draw: Callable[[Callable[[], Any]], None]) -> None:

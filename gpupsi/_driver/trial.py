@@ -11,6 +11,7 @@ import numpy as np
 from gpupsi._analysis.facts import Facts
 from gpupsi._backends.base import Backend
 from gpupsi._driver.batch import Batch
+from gpupsi._driver.schedule import doubling
 from gpupsi._driver.settings import Settings
 from gpupsi._driver.splitting import listing_of, states_to_follow
 from gpupsi._events.stream import Stream
@@ -33,6 +34,20 @@ class CouplingTrial(NamedTuple):
 
 def coupling_trial(facts: Facts, backend: Backend, codes: Sequence[Code] | None) -> CouplingTrial:
     return facts.once((backend.system, tuple(codes or ())), lambda: _trial(backend, codes))
+
+
+def envelope_horizon(facts: Facts, backend: Backend, codes: Sequence[Code] | None, limit: int) -> int:
+    """At which the envelopes alone settle most samples; 0 if that is beyond the limit."""
+
+    def measure() -> int:
+        batch, begin = Batch(backend, _STREAM, _RUNS, codes), 0
+        for time in doubling(16, limit):
+            if batch.bound(batch.all, begin, time, fresh=not begin).size <= _RUNS // 16:
+                return time
+            begin = time
+        return 0
+
+    return facts.once((backend.system, tuple(codes or ()), limit), measure)
 
 
 def _budget(system: System) -> int:

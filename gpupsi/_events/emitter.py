@@ -13,6 +13,7 @@ from gpupsi._events.layout import Layout, ways_of
 from gpupsi._events.system import Case, Entry, Event, Flow
 from gpupsi._expressions.conditions import FALSE, TRUE, Condition, all_of, any_of
 from gpupsi._model.network import Delivery, Network
+from gpupsi._stop import Stop
 
 
 class Emitter(Layout):
@@ -21,6 +22,7 @@ class Emitter(Layout):
     def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool) -> None:
         super().__init__(network, extent, phase_sets, plain)
         self.events, self.flows, self.entries = list[Event](), list[Flow](), list[Entry]()
+        self.balks = list[Flow]()
 
     def transfer(self, guard: Condition, sources: Sequence[int], delivery: Delivery, kind: int = 0) -> Effect:
         effect = effects.transfer(self.builder, guard, sources, delivery, kind)
@@ -127,5 +129,6 @@ class Emitter(Layout):
             self.events.append(Event(label, rate, updates, clock=clock))
 
     def reserve(self, events: int, place: str) -> None:
+        Stop.current().check()
         if len(self.events) + events > _limits.EVENTS:
             raise ModelError(f"{place}: {_limits.TOO_MANY_EVENTS}")

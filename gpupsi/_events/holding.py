@@ -8,7 +8,8 @@ from gpupsi._errors import ModelError
 from gpupsi._events.builder import Changes, SystemBuilder, merged
 from gpupsi._events.lines import Line, Reaction
 from gpupsi._events.system import Case
-from gpupsi._expressions.algebra import count
+from gpupsi._expressions.algebra import apply, chain, count, number
+from gpupsi._expressions.code import Code, Op
 from gpupsi._expressions.conditions import Condition, all_of, any_of, negate
 from gpupsi._model.network import UNLIMITED, Delivery, Network
 
@@ -61,6 +62,16 @@ class Holding:
     def held(self, condition: Condition, wait: Wait) -> Changes:
         line = next(line for line, group in zip(self.lines, self.groups, strict=True) if wait in group)
         return line.joined(condition, self.waits[wait])
+
+    def held_count(self, queue: int, kind: int) -> Code:
+        terms = []
+        for line, group in zip(self.lines, self.groups, strict=True):
+            for token in (self.waits[wait] for wait in group if (wait.source, wait.kind) == (queue, kind)):
+                if line.is_ordered:
+                    terms += [apply(Op.EQ, count(cell), number(token)) for cell in line.cells]
+                else:
+                    terms.append(count(line.length))
+        return chain(Op.ADD, terms)
 
     def reactions(self, again: int, move: Move) -> list[Reaction]:
         """`move` gives where a customer can leave within a guard, and what that changes. One moves in each

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from gpupsi._expressions.algebra import Linear
 from gpupsi._model.network import UNLIMITED, Network
 
 
@@ -51,6 +54,29 @@ class Conserved:
         return (
             all(part in self.by_place for part in parts) and self.most([queue], sources) + batch <= capacity
         )
+
+    def constant(self, form: Linear) -> float | None:
+        """The value of a weighted sum of counts, if the invariants fix it."""
+        weights: dict[int, float] = {}
+        for component, weight in form.weights.items():
+            if component >= len(self.network.rooms):
+                return None
+            for part in parts_of(self.network, component):
+                weights[part] = weights.get(part, 0) + weight
+        if not weights.keys() <= self.by_place.keys():
+            return None
+        wanted = np.array([weights.get(place, 0) for place in self.by_place])
+        laws = np.array(
+            [
+                [own.get(place, 0) for place in self.by_place]
+                for own in (dict(law.weights) for law in self.laws)
+            ]
+        )
+        if weights and not np.allclose(
+            np.linalg.lstsq(laws.T, wanted)[0] @ laws, wanted, 0, 1e-10 * np.abs(wanted).max()
+        ):
+            return None
+        return form.constant + sum(weight * self.network.starts[place] for place, weight in weights.items())
 
 
 def parts_of(network: Network, component: int) -> list[int]:

@@ -113,6 +113,26 @@ class Layout:
         }
         return by_class | {None: chain(Op.ADD, by_class.values())}
 
+    def waiting(self, index: int) -> dict[int | None, Code]:
+        """A held customer has had its service, and keeps its server."""
+        queue, working, own = self.network.queues[index], self.working(index), self.stations.get(index)
+        has_room_for_all = queue.is_shared or queue.servers >= self.builder.tops[index]
+        found: dict[int | None, Code] = {}
+        for kind in working:
+            present = count(index if kind is None else self.network.place(index, kind))
+            if has_room_for_all:
+                found[kind] = number(0)
+            elif kind is None or not own or len(own.first) == 1:
+                found[kind] = apply(Op.MAX, apply(Op.SUB, present, number(queue.servers)), number(0))
+            else:
+                found[kind] = apply(
+                    Op.SUB, present, apply(Op.ADD, working[kind], self.holding.held_count(index, kind))
+                )
+                found[kind] = apply(Op.MAX, found[kind], number(0))
+            if queue.yields_to:
+                found[kind] = apply(Op.IF, chance(self.has_turn(index)), found[kind], present)
+        return found
+
     def sums(self) -> Iterator[Invariant]:
         """A station's total is the sum of its classes, and a class the sum of its phases."""
         for index, each in self.stations.items():

@@ -47,6 +47,8 @@ def _system(emitter: Emitter) -> System:
         flows=tuple(emitter.flows),
         entries=tuple(emitter.entries),
         busy=tuple(map(emitter.working, range(len(network.queues)))),
+        waiting=tuple(map(emitter.waiting, range(len(network.queues)))),
+        balks=tuple(emitter.balks),
         extent=builder.extent,
         initial=tuple(builder.initial),
         laws=() if builder.plain else (*builder.laws, *emitter.sums()),

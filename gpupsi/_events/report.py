@@ -1,85 +1,117 @@
 """The quantities of the standard report, as expressions of the state."""
 
-from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple
 
+from gpupsi._events.extent import Extent
 from gpupsi._events.formulas import chance
+from gpupsi._events.invariants import Conserved
 from gpupsi._events.system import Flow, System
-from gpupsi._expressions.algebra import apply, chain, count, number, total
+from gpupsi._expressions.algebra import apply, chain, count, number, operands, terms_of, total
 from gpupsi._expressions.code import Code, Op
 from gpupsi._expressions.conditions import FALSE
-from gpupsi._model.derived import whole_name
-from gpupsi._model.network import UNLIMITED
+from gpupsi._model.derived import places, wholes
+from gpupsi._model.network import ALWAYS, UNLIMITED, Network, Transfer
+
+Quantities = dict[str, tuple[Code, float]]  # each with the most that it can be
 
 
-class Row(NamedTuple):
-    """What the report says of a queue, of a class in a queue, or of the whole network."""
+def balking_queues(arrival: Transfer) -> tuple[int, ...]:
+    """Those at which its `when` turns customers away. One that picks the shortest queue is only routing."""
+    delivery, when = arrival.delivery, arrival.when
+    if when == ALWAYS or delivery.negative:
+        return ()
+    if when[-1].op is Op.EQ and when[0] == count(delivery.to[0])[0] and when[-2].op is Op.MIN:
+        least = terms_of(operands(when)[1], Op.MIN)
+        if operands(when)[0] in least and all(
+            len(each) == 1 and each[0].op is Op.COMPONENT for each in least
+        ):
+            return ()
+    return delivery.to if delivery.choose == "all" else delivery.to[-1:]
 
-    name: str
-    quantities: dict[str, tuple[Code, float]]  # each with the most that it can be
+
+def report_layout(extent: Extent, with_waiting: bool = True) -> dict[str, list[str]]:
+    """The quantities of each queue, each class in a queue, and the whole network."""
+    network, layout = extent.conserved.network, {}
+    balking = {
+        (q, kind)
+        for each in network.arrivals
+        for q in balking_queues(each)
+        for kind in (None, each.delivery.kind)
+    }
+    for name, place in places(network).items():
+        layout[name] = own = ["mean", "utilisation", "empty", "full", "throughput", "loss_rate", "time"]
+        if place[1] is not None:
+            own.remove("full")
+        if with_waiting:
+            own += ["waiting", "wait", "balk_rate"] if place in balking else ["waiting", "wait"]
+    if network.classes or (len(network.queues) > 1 and not extent.is_elementary):
+        layout |= {name: ["customers", "throughput", "time"] for name in wholes(network)}
+    return layout
 
 
 @lru_cache(maxsize=8)
-def report_rows(system: System, with_whole: bool = False) -> list[Row]:
-    network, rows = system.network, []
+def report_codes(system: System) -> Quantities:
+    """Of every row that is a mean."""
+    network, rows = system.network, {}
     flows: dict[int, list[Flow]] = {queue: [] for queue in range(len(network.queues))}
     for flow in system.flows:
         flows[flow.queue].append(flow)
-    for index, queue in enumerate(network.queues):
-        top = system.extent.tops[index]
-        for kind in [None, *(dict(queue.laws) if network.counted_classes else ())]:
-            own = [flow for flow in flows[index] if kind in (None, flow.kind)]
-            place, busy = index if kind is None else network.place(index, kind), system.busy[index][kind]
-            quantities = {
-                "mean": (count(place), float(top)),
-                "utilisation": (
-                    apply(Op.DIV, busy, number(max(queue.servers, 1))),
-                    float(min(queue.servers, 1)),
-                ),
-                "empty": (apply(Op.EQ, count(place), number(0)), 1.0),
-                "full": (apply(Op.EQ, count(index), number(queue.capacity)), 1.0)
-                if queue.capacity <= top < UNLIMITED
-                else (number(0), 0.0),
-                "throughput": _entering(own),
-                "loss_rate": _lost(own),
-            }
-            if kind is not None:
-                del quantities["full"]
-            rows.append(
-                Row(queue.name if kind is None else f"{queue.name}.{network.classes[kind]}", quantities)
-            )
-    if with_whole or network.classes or (len(network.queues) > 1 and not system.extent.is_elementary):
-        rows += _whole_network(system, flows)
-    return rows
-
-
-def _whole_network(system: System, flows: dict[int, list[Flow]]) -> Iterable[Row]:
-    """A closed population's throughput is counted at the first queue that it starts in."""
-    network, cycles = system.network, dict[tuple[int, int], list[Flow]]()
-    kinds = range(len(network.priorities))
-    places = {
-        network.place(q, k): (q, k)
-        for q in flows
-        for k in reversed(kinds)
-        if k in dict(network.queues[q].laws) or not network.counted_classes
-    }
-    for law in system.extent.conserved.laws:
-        members = [places[place] for place, _ in law.weights if place in places]
-        reference = min((q for q, k in members if network.starts[network.place(q, k)]), default=None)
-        cycles |= {
-            (q, k): [flow for flow in flows[q] if flow.kind == k] for q, k in members if q == reference
+    for name, (index, kind) in places(network).items():
+        queue, top = network.queues[index], system.extent.tops[index]
+        own = [flow for flow in flows[index] if kind in (None, flow.kind)]
+        present = count(index if kind is None else network.place(index, kind))
+        busy, can_fill = system.busy[index][kind], queue.capacity <= top < UNLIMITED
+        rows[name] = {
+            "mean": (present, float(top)),
+            "utilisation": (apply(Op.DIV, busy, number(max(queue.servers, 1))), float(min(queue.servers, 1))),
+            "empty": (apply(Op.EQ, present, number(0)), 1.0),
+            "full": (apply(Op.EQ, count(index), number(queue.capacity)), 1.0)
+            if can_fill
+            else (number(0), 0.0),
+            "throughput": _entering(own),
+            "loss_rate": _lost(own),
+            "waiting": (system.waiting[index][kind], float(top)),
+            "balk_rate": _entering([f for f in system.balks if f.queue == index and kind in (None, f.kind)]),
         }
-    for kind in [None, *(kinds if network.counted_classes else ())]:
-        counted = [place for place, (_, k) in places.items() if kind in (None, k)]
+    rows |= _whole_network(system, flows)
+    return {f"{name}.{what}": each for name, own in rows.items() for what, each in own.items()}
+
+
+def _nodes(network: Network) -> dict[int, tuple[int, int]]:
+    """The queue and the class that each component counts."""
+    return {
+        network.place(q, k): (q, k)
+        for q, queue in enumerate(network.queues)
+        for k in reversed(range(len(network.priorities)))
+        if k in dict(queue.laws) or not network.counted_classes
+    }
+
+
+def reference_nodes(conserved: Conserved) -> list[tuple[int, int]]:
+    """A closed population's throughput is counted at the first queue that it starts in."""
+    network, nodes, found = conserved.network, _nodes(conserved.network), []
+    for law in conserved.laws:
+        members = [nodes[place] for place, _ in law.weights if place in nodes]
+        first = min((q for q, k in members if network.starts[network.place(q, k)]), default=None)
+        found += [(q, k) for q, k in members if q == first]
+    return list(dict.fromkeys(found))
+
+
+def _whole_network(system: System, flows: dict[int, list[Flow]]) -> dict[str, Quantities]:
+    network, conserved, rows = system.network, system.extent.conserved, {}
+    cycles = [flow for q, k in reference_nodes(conserved) for flow in flows[q] if flow.kind == k]
+    for name, kind in zip(wholes(network), [None, *range(len(network.counted_classes))], strict=True):
+        counted = [place for place, (_, k) in _nodes(network).items() if kind in (None, k)]
         entering = [
             each.flow for each in system.entries if each.kind == kind or (kind is None and each.is_new)
         ]
         if kind is None or not entering:
-            entering += [flow for (_, k), own in cycles.items() if kind in (None, k) for flow in own]
-        most = float(system.extent.conserved.most(counted))
-        name = whole_name(network) + ("" if kind is None else f".{network.classes[kind]}")
-        yield Row(name, {"customers": (total(counted), most), "throughput": _entering(entering)})
+            entering += [flow for flow in cycles if kind in (None, flow.kind)]
+        rows[name] = {
+            "customers": (total(counted), float(conserved.most(counted))),
+            "throughput": _entering(entering),
+        }
+    return rows
 
 
 def _fitting(flow: Flow) -> Code:
@@ -123,11 +155,3 @@ def _lost(flows: list[Flow]) -> tuple[Code, float]:
                 )
                 most += flow.rate * flow.batch
     return chain(Op.ADD, terms), most
-
-
-def report_codes(system: System, with_whole: bool = False) -> dict[str, tuple[Code, float]]:
-    return {
-        f"{row.name}.{what}": each
-        for row in report_rows(system, with_whole)
-        for what, each in row.quantities.items()
-    }

@@ -136,6 +136,8 @@ class System:
     flows: tuple[Flow, ...]
     entries: tuple[Entry, ...]
     busy: tuple[dict[int | None, Code], ...]  # for each queue, its working servers; by class too at a station
+    waiting: tuple[dict[int | None, Code], ...]  # likewise, the customers who have no server
+    balks: tuple[Flow, ...]  # the arrivals that a `when` turns away
     extent: Extent
     initial: tuple[int, ...]  # the state at the start, but for the first phases of `servers`
     laws: tuple[Invariant, ...] = ()  # that boxes are tightened with

@@ -133,7 +133,7 @@ def is_whole(code: Code) -> bool:
         if op in (Op.NEG, Op.ABS, Op.ADD, Op.SUB, Op.MUL, Op.MOD, Op.MIN, Op.MAX, Op.IF):
             stack.append(all(parts[op is Op.IF :]))
         else:
-            stack.append(op is not Op.DIV and value == int(value))
+            stack.append(op not in (Op.DIV, Op.POW, Op.SQRT, Op.EXP, Op.LOG) and value == int(value))
     return stack[0]
 
 
@@ -153,8 +153,10 @@ def spelt(code: Code, names: Sequence[str]) -> str:
             stack.append((repr(float(value)).removesuffix(".0"), 6 if value < 0 else 7))
         elif op is Op.COMPONENT:
             stack.append((names[int(value)], 7))
-        elif op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR, Op.CEIL, Op.IF):
+        elif op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR, Op.CEIL, Op.SQRT, Op.EXP, Op.LOG, Op.IF):
             stack.append((f"{op.name.lower()}({', '.join(text for text, _ in parts)})", 7))
+        elif op is Op.POW:
+            stack.append((" ** ".join(text if own == 7 else f"({text})" for text, own in parts), 6))
         else:
             binding = {Op.NEG: 6, Op.NOT: 2}.get(op) or _BINDING.get(op, 3)
             least = [binding + (op in COMPARISONS.values()), binding + 1]

@@ -10,9 +10,9 @@ class Op(enum.IntEnum):
     """Numbered as in kernels/common/intervals.h."""
 
     NUMBER, COMPONENT = range(2)
-    NEG, ABS, FLOOR, CEIL, NOT = range(2, 7)
-    ADD, SUB, MUL, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR = range(7, 23)
-    IF, STORE = range(23, 25)
+    NEG, ABS, FLOOR, CEIL, SQRT, EXP, LOG, NOT = range(2, 10)
+    ADD, SUB, MUL, POW, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR = range(10, 27)
+    IF, STORE = range(27, 29)
 
     @property
     def operands(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError
+from gpupsi._expressions import elementary
 from gpupsi._expressions.code import Code, Op
 from gpupsi._types import Array
 
@@ -53,7 +54,8 @@ def extent(code: Code, capacities: tuple[int, ...]) -> tuple[float, float]:
 
 def undefined(name: str) -> ModelError:
     return ModelError(
-        f"measure {name!r} divides by zero or exceeds {_limits.MAGNITUDE:g} in a state that occurs. "
+        f"measure {name!r} divides by zero or exceeds {_limits.MAGNITUDE:g} in a state that occurs, or "
+        "takes a logarithm or a root that does not exist. "
         "Guard the divisor, as in a / max(b, 1), or scale the measure down."
     )
 
@@ -89,6 +91,14 @@ def _hull(*corners: Any) -> _Bounds:
     return reduce(np.minimum, corners), reduce(np.maximum, corners)
 
 
+def _powers(a: Any, b: Any, c: Any, d: Any) -> _Bounds:
+    """A power is monotone in each operand, on either side of zero."""
+    low, high = _hull(*(elementary.power(x, y) for x in (a, b) for y in (c, d)))
+    has_zero = (a <= 0) & (b >= 0)
+    is_defined = ((a >= 0) | ((c == d) & elementary.is_multiplied(c))) & ~(has_zero & (c < 0))
+    return np.where(is_defined, np.where(has_zero & (d > 0), np.minimum(low, 0), low), np.nan), high
+
+
 def _apply(op: Op, a: Any, b: Any, c: Any, d: Any) -> _Bounds:
     """[a, b] op [c, d]."""
     match op:
@@ -100,6 +110,14 @@ def _apply(op: Op, a: Any, b: Any, c: Any, d: Any) -> _Bounds:
             return np.floor(a), np.floor(b)
         case Op.CEIL:
             return np.ceil(a), np.ceil(b)
+        case Op.SQRT:
+            return np.sqrt(a), np.sqrt(b)
+        case Op.EXP:
+            return elementary.exp(a), elementary.exp(b)
+        case Op.LOG:
+            return np.where(a > 0, elementary.log(a), np.nan), elementary.log(b)
+        case Op.POW:
+            return _powers(a, b, c, d)
         case Op.ADD:
             return a + c, b + d
         case Op.SUB:

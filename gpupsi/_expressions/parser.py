@@ -12,6 +12,21 @@ from gpupsi._expressions.names import Names, tidy
 _SUMS = {"+": Op.ADD, "-": Op.SUB}
 _PRODUCTS = {"*": Op.MUL, "/": Op.DIV, "//": Op.FLOORDIV, "%": Op.MOD}
 _FUNCTIONS = {"min": Op.MIN, "max": Op.MAX, "abs": Op.ABS, "floor": Op.FLOOR, "ceil": Op.CEIL, "if": Op.IF}
+_FUNCTIONS |= {"exp": Op.EXP, "log": Op.LOG, "sqrt": Op.SQRT}
+_MEANS = "A measure is a mean already: write the expression alone."
+_INSTEAD = {
+    "pow": "Write x ** y.",
+    "power": "Write x ** y.",
+    "ln": "Write log(x), which is the natural one.",
+    "log10": "Write log(x) / log(10).",
+    "log2": "Write log(x) / log(2).",
+    "round": "Write floor(x + 0.5).",
+    "int": "Write floor(x).",
+    "mod": "Write x % y.",
+    "sum": "Write a + b.",
+    "ifelse": "Write if(condition, then, else).",
+    **dict.fromkeys(("mean", "avg", "average", "e", "p", "prob"), _MEANS),
+}
 _TOKEN = re.compile(
     r"""(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
       | (?P<word>[^\W\d]\w*)
@@ -25,8 +40,7 @@ _CURES = {
     "|": "Write 'or'.",
     "!": "Write 'not'.",
     ",": "Write decimals with a point, and no separator of thousands.",
-    "**": "There are no powers: multiply instead.",
-    "^": "There are no powers: multiply instead.",
+    "^": "Write ** for a power.",
 }
 
 
@@ -135,6 +149,9 @@ class _Parser:
         sign = self.take(_SUMS)
         if sign is None:
             self.atom()
+            if self.accept("**"):
+                self.nested(self.signed)
+                self.emit(Op.POW)
             return
         self.nested(self.signed)
         if sign is Op.SUB:
@@ -173,7 +190,7 @@ class _Parser:
                 f"{suggestion(self.token, (*self.scope.hints, *self.scope.formulas))}{quoting}"
             )
         instruction = self.scope.names[name]
-        if instruction.op is Op.COMPONENT and self.text.startswith(".", self.end):
+        while instruction.op is Op.COMPONENT and self.text.startswith(".", self.end):
             instruction = Instruction(Op.COMPONENT, self.member(int(instruction.value)))
         self.code.append(instruction)
         self.advance()
@@ -197,7 +214,8 @@ class _Parser:
     def call(self) -> None:
         op = self.take(_FUNCTIONS)
         if op is None:
-            self.fail(f"no function is named {self.token!r}. {suggestion(self.token, _FUNCTIONS)}")
+            cure = _INSTEAD.get(self.token.lower()) or suggestion(self.token, _FUNCTIONS)
+            self.fail(f"no function is named {self.token!r}. {cure}")
         self.advance()
         self.nested(self.disjunction)
         for _ in range(2 if op is Op.IF else 0):

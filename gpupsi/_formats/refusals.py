@@ -1,7 +1,5 @@
 """What a foreign file holds that gpupsi cannot represent. It is all named in one message."""
 
-from collections.abc import Iterator
-
 from gpupsi._errors import ModelError
 
 
@@ -16,9 +14,6 @@ class Refusals:
 
     def add(self, place: str, what: object) -> None:
         self._found[f"{place}: {what}"] = None
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._found)
 
     def check(self) -> None:
         if self._found:

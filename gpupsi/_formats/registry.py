@@ -105,6 +105,23 @@ FORMATS = {
 }
 
 
+# Other tools' files, with the nearest thing that is read.
+_FOREIGN = {
+    **dict.fromkeys((".xlsx", ".xls", ".ods", ".numbers"), "Save the sheet with the matrix as .csv."),
+    **dict.fromkeys((".yaml", ".yml", ".ini"), "Write the same keys as .toml or .json."),
+    **dict.fromkeys((".mat", ".rds", ".rdata", ".h5", ".pkl", ".pickle"), "Save the matrix as .csv or .mtx."),
+    **dict.fromkeys((".csl", ".props", ".pctl"), "Give the PRISM model, and this file with --properties."),
+    **dict.fromkeys((".jani", ".pepa", ".sbml"), "Convert it to a PRISM model, as .sm."),
+    **dict.fromkeys(
+        (".pnml", ".pnpro", ".net"), "Write its places as queues and its transitions as [[events]], in .toml."
+    ),
+    **dict.fromkeys(
+        (".py", ".ipynb", ".m", ".r"), "It runs no code: write the model as .toml, or use gpupsi.Model."
+    ),
+    ".parquet": "If it holds samples, open it with read_samples. Save a matrix as .csv.",
+}
+
+
 def examples() -> dict[str, Path]:
     return {path.stem: path for path in sorted((Path(__file__).parents[1] / "examples").glob("*.toml"))}
 
@@ -121,7 +138,17 @@ def read(path: Path, parameters: Mapping[str, Any], reading: Reading) -> Model |
         if value is not None and value is not False and value != {} and name not in found.options:
             problem = "has no parameters to set" if name == "parameters" else f"does not take {name}"
             raise ModelError(f"{found.what} {problem}. Leave that out.")
-    return found.read(Source(file, suffix, data, parameters, reading))
+    try:
+        return found.read(Source(file, suffix, data, parameters, reading))
+    except ModelError as error:
+        if suffix in _FOREIGN:
+            raise ModelError(f"gpupsi does not read {suffix} files. {_FOREIGN[suffix]}") from None
+        if suffix not in (*FORMATS, "", ".txt", ".dat"):
+            raise ModelError(
+                f"{error} It was read as {found.what}, since {suffix} is unknown. "
+                f"{suggestion(suffix, FORMATS)}"
+            ) from None
+        raise
 
 
 def _by_content(data: bytes) -> Format:

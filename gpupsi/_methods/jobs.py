@@ -1,7 +1,6 @@
 """The base classes of jobs on networks and on explicit chains."""
 
 import functools
-import hashlib
 import threading
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._analysis.facts import Facts
-from gpupsi._backends.base import Backend, Stop
+from gpupsi._backends.base import Backend
 from gpupsi._backends.cpu.alias import AliasTables, alias_tables
 from gpupsi._backends.cpu.chains import ChainCoupler
 from gpupsi._backends.cpu.compiler import Compiler
@@ -32,6 +31,7 @@ from gpupsi._methods.forward.cuts import measured_extent, start_box_extent
 from gpupsi._model.chain import Chain
 from gpupsi._runs.job import Job, Part, Worker, out_of_memory
 from gpupsi._runs.options import Options
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _FIRST_TASK_EVENTS = 2**27  # about a tenth of a second, before the pace is known
@@ -178,15 +178,3 @@ class ChainJob(Job[Part]):
 
     @abstractmethod
     def reduce(self, states: Array) -> Part: ...
-
-
-def outcome_settings(options: Options, rewards: Array | None) -> dict[str, Any]:
-    """What decides a result besides the model and the seed: a chain's rewards, and how bounds are found."""
-    settings = options.settings
-    bounds = (
-        [settings.max_horizon, settings.split_states, options.phase_sets]
-        if settings.accept_unfinished
-        else None
-    )
-    digest = None if rewards is None else hashlib.sha256(rewards.astype("<f8").tobytes()).hexdigest()
-    return {"rule for unfinished samples": bounds, "reward": digest}

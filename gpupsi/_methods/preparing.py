@@ -1,11 +1,9 @@
 """Pilots that run before a job, on this machine, and whose findings are the same on every backend."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from gpupsi._analysis.facts import Facts
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._backends.widening import WideningBackend
 from gpupsi._driver.trial import CouplingTrial, coupling_trial
@@ -13,8 +11,8 @@ from gpupsi._events.spec import SystemSpec
 from gpupsi._expressions.code import Code
 from gpupsi._runs.job import out_of_memory
 from gpupsi._runs.options import Options
-from gpupsi._runs.progress import Progress
-from gpupsi._runs.threads import interruptibly
+from gpupsi._runs.watching import watched
+from gpupsi._stop import Stop
 
 Result = TypeVar("Result")
 BackendFactory = Callable[[SystemSpec], WideningBackend]
@@ -23,22 +21,15 @@ BackendFactory = Callable[[SystemSpec], WideningBackend]
 def preparing(options: Options, work: Callable[[BackendFactory], Result]) -> Result:
     """On the first processor that the job would take; for a cluster, on whichever this machine has."""
     backend = options.backend if options.client is None else "auto"
-    processor, stop = choose_processors(backend, 1, options.device)[0], Stop()
-    with contextlib.closing(Progress(options.progress, "pilot", None, 0)) as progress:
+    processor = choose_processors(backend, 1, options.device)[0]
 
-        def tick() -> None:
-            progress.advance(horizon=stop.horizon)
-            if options.time_limit:
-                options.time_limit.spend()
+    def open_backend(spec: SystemSpec) -> WideningBackend:
+        return WideningBackend.on(spec, processor, Stop.current(), options.tuning)
 
-        try:
-            return interruptibly(
-                lambda _: work(lambda spec: WideningBackend.on(spec, processor, stop, options.tuning)),
-                stop,
-                tick,
-            )
-        except MemoryError as error:
-            raise out_of_memory(error) from None
+    try:
+        return watched(options, "pilot", lambda: work(open_backend))
+    except MemoryError as error:
+        raise out_of_memory(error) from None
 
 
 def try_coupling(

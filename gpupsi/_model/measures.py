@@ -4,8 +4,9 @@ from typing import Any
 
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError
-from gpupsi._expressions.code import Code
-from gpupsi._model.derived import Derived, Measure
+from gpupsi._expressions.algebra import apply, count, number
+from gpupsi._expressions.code import Code, Op
+from gpupsi._model.derived import Derived, Measure, read_measure
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
 
@@ -14,15 +15,19 @@ def _named(model: Model, measure: Any, place: str) -> Measure:
     """The name of one of the model's measures, or an expression."""
     if isinstance(measure, str) and measure in model._measures:
         return model._measures[measure]
-    return Field(measure, place, model._scope.with_hints(model._measures)).code()
+    field = Field(measure, place, model._scope.with_hints(model._measures))
+    return read_measure(field, model._scope, model._network) if isinstance(measure, str) else field.code()
 
 
 def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
-    if isinstance(found := _named(model, measure, place), Derived):
-        raise ModelError(
-            f"{place}: {measure!r} is worked out from means. Here, give an expression of the state."
-        )
-    return found
+    if not isinstance(found := _named(model, measure, place), Derived):
+        return found
+    name, _, what = found.rows[0].rpartition(".") if found.rows and len(found.code) == 1 else ("", "", "")
+    if name in model.queues and what in ("mean", "empty", "full"):
+        queue = model.queues.index(name)
+        level = 0 if what == "empty" else model._network.capacities[queue]
+        return count(queue) if what == "mean" else apply(Op.EQ, count(queue), number(level))
+    raise ModelError(f"{place}: {measure!r} is worked out from means. Here, give an expression of the state.")
 
 
 def settled(measures: Any) -> Any:

@@ -138,7 +138,7 @@ class Model:
 
     def _parse_measures(self, measures: Any) -> dict[str, Measure]:
         fields = Field(plain(measures, "measures"), "measures", self._scope).named()
-        return {name: read_measure(field, self._network) for name, field in fields.items()}
+        return {name: read_measure(field, self._scope, self._network) for name, field in fields.items()}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (self._network, self._measures) == (

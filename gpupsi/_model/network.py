@@ -65,10 +65,16 @@ class Queue:
     starts: tuple[int, ...] = (0,)  # by class
     discipline: str = "fcfs"
     laws: tuple[tuple[int, Law], ...] = ()  # for each class that comes here
+    sharing: bool = False  # processor sharing, even where the counts are the same without it
 
     @property
     def start(self) -> int:
         return sum(self.starts)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all its customers are served at once, however many."""
+        return self.sharing or self.servers == UNLIMITED
 
     def law(self, kind: int) -> Law:
         return dict(self.laws)[kind] if self.laws else self.service or self.rate or 0.0

@@ -103,6 +103,7 @@ class QueueTable:
             abandon=table["abandon"].rate() if "abandon" in table else None,
             yields_to=yields_to,
             starts=starts,
+            sharing=discipline == "ps",
             discipline=discipline if is_station else "fcfs",
             laws=tuple((kind, self.laws.get(kind, 0.0)) for kind in visitors or [0]) if is_station else (),
         )

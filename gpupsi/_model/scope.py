@@ -28,4 +28,6 @@ class Scope(Names):
 
     def member(self, component: int, name: str) -> int | None:
         kind = self.class_number(name)
-        return None if kind is None else class_component(len(self.queues), len(self.classes), component, kind)
+        if kind is None or component >= len(self.queues):
+            return None
+        return class_component(len(self.queues), len(self.classes), component, kind)

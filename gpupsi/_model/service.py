@@ -22,8 +22,36 @@ _EVERY_KEY = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
 _ROW_ROUNDING = 1e-5  # wide enough for matrices that were written with six digits
 
 
+_NEAREST = {
+    **dict.fromkeys(("deterministic", "constant", "fixed"), 'kind = "erlang" with phases = 32 and its mean'),
+    **dict.fromkeys(("poisson", "exp", "markovian"), 'kind = "exponential"'),
+    **dict.fromkeys(
+        (
+            "uniform",
+            "triangular",
+            "normal",
+            "gaussian",
+            "lognormal",
+            "gamma",
+            "weibull",
+            "pareto",
+            "empirical",
+        ),
+        'kind = "fit" with its mean, and with scv, its variance over the square of its mean',
+    ),
+}
+
+
+def _refuse_other_laws(field: Field) -> None:
+    """Before their keys are found to be unknown."""
+    for key, item in field.named().items():
+        if key.lower() == "kind" and (nearest := _NEAREST.get(str(item.value).lower().replace("-", ""))):
+            item.fail(f"there is no law {item.value!r}. The nearest is {nearest}.")
+
+
 def read_service(field: Field) -> PhaseType | float:
     """An exponential law comes as its rate."""
+    _refuse_other_laws(field)
     kind = field.table(["kind"], _EVERY_KEY)["kind"].choice(*_KEYS)
     if kind == "exponential":
         table = field.table(["kind"], _KEYS[kind])
@@ -50,6 +78,7 @@ def read_service(field: Field) -> PhaseType | float:
 def read_interarrival(field: Field) -> ArrivalProcess | float:
     """A renewal process with any law of service, or a Markovian arrival process; Poisson comes as its
     rate."""
+    _refuse_other_laws(field)
     if field.table(["kind"], [*_EVERY_KEY, "d0", "d1"])["kind"].choice(*_KEYS, "map") == "map":
         return _markovian(field.table(["kind", "d0", "d1"]))
     if isinstance(law := read_service(field), float):

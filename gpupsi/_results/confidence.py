@@ -73,3 +73,19 @@ def mean_of(values: list[float] | list[int], extent: tuple[float, float], confid
     return mean_interval(
         len(values), Fraction(sum(exact)), Fraction(sum(x * x for x in exact)), extent, confidence
     )
+
+
+def within(estimate: Estimate, extent: tuple[float, float]) -> Estimate:
+    """An end of the extent that is NaN does not bind."""
+    least, most = extent
+
+    def clipped(value: float) -> float:
+        if value < least:
+            return least
+        return most if value > most else value
+
+    return Estimate(*map(clipped, (estimate.value, estimate.low, estimate.high)))
+
+
+def exactly(value: float) -> Estimate:
+    return Estimate(value, value, value)

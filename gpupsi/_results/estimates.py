@@ -6,24 +6,29 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpupsi._analysis.compatibility import PAIRS_FORMAT
+from gpupsi._analysis.compatibility import EXACT_FORMAT, PAIRS_FORMAT
 from gpupsi._errors import GpupsiError, suggestion
 from gpupsi._model.chain import Chain
 from gpupsi._model.matrices import label_text
 from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.confidence import Estimate
-from gpupsi._results.display import Result, Table, finite, show
+from gpupsi._results.display import Result, Table, finite
+from gpupsi._results.report import impossible, report_cells
 from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
 
 Item = TypeVar("Item")
 # What each method counts, and what it guarantees.
 _METHODS = {
+    "exact": ("", "exact"),
     "samples": ("samples", "exact samples"),
     "pairs": ("coupled pairs", "unbiased"),
     "forward": ("forward runs", "none"),
 }
+
+
+_FORMATS = {"samples": 1, "exact": EXACT_FORMAT}
 
 
 class UnknownName(GpupsiError, KeyError):
@@ -46,7 +51,8 @@ class Estimates(Result, Mapping[str, Estimate]):
     """A mapping from each measure's name to its `Estimate`.
 
     In a report the names are ``"<queue>.<quantity>"``, for the quantities ``mean``, ``utilisation``,
-    ``empty``, ``full``, ``throughput``, ``loss_rate`` and ``time``. For a chain without measures they
+    ``empty``, ``full``, ``throughput``, ``loss_rate``, ``time``, ``waiting``, ``wait``
+    and, where customers balk, ``balk_rate``. For a chain without measures they
     are ``"state == 0"`` and so on, and a state's label finds its estimate too.
 
     Attributes
@@ -55,7 +61,7 @@ class Estimates(Result, Mapping[str, Estimate]):
     seed, start : int
         The seed, and the index of the first sample.
     samples : int
-        How many samples, pairs or runs were drawn.
+        How many samples, pairs or runs were drawn; 0 for an exact answer.
     confidence : float
         The level of the intervals.
     split, unfinished : int
@@ -65,10 +71,14 @@ class Estimates(Result, Mapping[str, Estimate]):
         In a report, each queue's marginal distribution: an array up to the largest count seen.
     notes : tuple of str
         Assumptions that were only measured, and reasons for doubt.
-    method : {'samples', 'pairs', 'forward'}
+    method : {'exact', 'samples', 'pairs', 'forward'}
         The one that was used.
     tuning : dict or None
-        For pairs and forward runs, their lengths in events.
+        For pairs, forward runs and a window that gpupsi chose, their lengths in events.
+    short : tuple of str
+        The measures that fell short of the relative error that was aimed at.
+    unstable : bool
+        In a sweep, whether this point has no steady state. Its values are then NaN.
     """
 
     _measures: dict[str, Estimate]
@@ -85,11 +95,15 @@ class Estimates(Result, Mapping[str, Estimate]):
     method: str = "samples"
     tuning: dict[str, Any] | None = None
     _cuts: dict[str, Any] = field(default_factory=dict)
+    short: tuple[str, ...] = ()
+    unstable: bool = False
+    _how: str = ""  # an exact answer was got
 
     @property
     def guarantee(self) -> str:
-        """What the method promises: ``"exact samples"``, ``"unbiased"`` or ``"none"``. See also `notes`."""
-        return _METHODS[self.method][1]
+        """What the method promises: ``"exact"``, ``"exact samples"``, ``"unbiased"`` or ``"none"``.
+        See also `notes`."""
+        return "none" if self.unstable else _METHODS[self.method][1]
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._measures and label_text(name) in (states := self._states()):
@@ -113,9 +127,16 @@ class Estimates(Result, Mapping[str, Estimate]):
         unfinished = [f"{self.unfinished:,} samples are unfinished; their bounds widen the intervals."]
         return [*split, *(unfinished if self.unfinished else []), *self.notes]
 
-    def _data(self) -> Table:
+    def _title(self) -> str:
+        if self.method == "exact":
+            return self._how
         drawn = f"{self.samples:,} {_METHODS[self.method][0]}"
-        title = f"{drawn}, seed {self.seed}, {percent(self.confidence)} intervals"
+        if self.tuning and "window" in self.tuning:
+            drawn += f", each averaged over {self.tuning['window']:,} events"
+        return f"{drawn}, seed {self.seed}, {percent(self.confidence)} intervals"
+
+    def _data(self) -> Table:
+        title = self._title()
         rows: list[tuple[Any, ...]] = [(name, e.value, e.low, e.high) for name, e in self.items()]
         table = Table(title, ["measure", "value", "low", "high"], rows, self._remarks())
         if getattr(self.model, "labels", None) is None or not (states := self._states()):
@@ -125,15 +146,17 @@ class Estimates(Result, Mapping[str, Estimate]):
 
     def _table(self) -> Table:
         table = self._data()
-        if not self.distributions:
-            return table
-        names = [name.rpartition(".") for name in self]
-        quantities = list(dict.fromkeys(what for _, _, what in names if what != "customers"))
-        cells: dict[str, dict[str, str]] = {}
-        for row, _, what in names:
-            cells.setdefault(row, {})["mean" if what == "customers" else what] = _brief(self[f"{row}.{what}"])
-        rows = [[row, *(own.get(what, "") for what in quantities)] for row, own in cells.items()]
-        return table._replace(columns=["queue", *quantities], rows=rows)
+        if self.distributions:
+            columns, rows = report_cells(self, self.short)
+            return table._replace(columns=columns, rows=rows)
+        if self.method == "exact":
+            return table._replace(
+                columns=[*table.columns[:2], *table.columns[4:]],
+                rows=[(*row[:2], *row[4:]) for row in table.rows],
+            )
+        return table._replace(
+            rows=[(f"{name} *" if name in self.short else name, *rest) for name, *rest in table.rows]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
@@ -150,10 +173,12 @@ class Estimates(Result, Mapping[str, Estimate]):
             "guarantee": self.guarantee,
             "tuning": self.tuning,
             "cuts": self._cuts,
+            "short": list(self.short),
+            "unstable": self.unstable,
         }
         if self.distributions:
             data["distributions"] = {queue: shares.tolist() for queue, shares in self.distributions.items()}
-        return data | provenance(self.model, self.seed, 1 if self.method == "samples" else PAIRS_FORMAT)
+        return data | provenance(self.model, self.seed, _FORMATS.get(self.method, PAIRS_FORMAT))
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the intervals, or of a report's distributions."""
@@ -163,16 +188,13 @@ class Estimates(Result, Mapping[str, Estimate]):
             )
         if states := self._states():
             values, lows, highs = np.array([(e.value, e.low, e.high) for e in self.values()]).T
-            title = f"estimates and {percent(self.confidence)} intervals"
+            title = (
+                "steady state"
+                if self.method == "exact"
+                else f"estimates and {percent(self.confidence)} intervals"
+            )
             return plots.states(states, values, np.array([values - lows, highs - values]), title)
-        return plots.intervals(self, percent(self.confidence))
-
-
-def _brief(estimate: Estimate) -> str:
-    error = max(estimate.high - estimate.value, estimate.value - estimate.low)
-    if estimate.value == 0 and error:
-        return f"< {estimate.high:.2g}"
-    return f"{estimate.value:.4g} ± {error:.1g}" if error > 0 else show(estimate.value)
+        return plots.intervals(self, None if self.method == "exact" else percent(self.confidence))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -184,7 +206,7 @@ class Sweep(Result):
     points : list of dict
         The parameters' values at each point.
     estimates : list of Estimates
-        The result at each point.
+        The result at each point. One that has no steady state is marked ``unstable``.
     """
 
     points: list[dict[str, float]]
@@ -200,24 +222,51 @@ class Sweep(Result):
         """One measure's estimate at each point."""
         return [estimates[measure] for estimates in self.estimates]
 
-    def _table(self) -> Table:
-        first = self.estimates[0]
+    def _data(self) -> Table:
         rows = [(*point.values(), *row) for point, estimates in self for row in estimates._data().rows]
-        shared = [note for note in first.notes if all(note in each.notes for each in self.estimates)]
+        stable = [each for each in self.estimates if not each.unstable]
+        shared = [
+            note for each in stable[:1] for note in each.notes if all(note in other.notes for other in stable)
+        ]
         notes = [
             f"At {_name(point)}: {note}"
             for point, each in self
             for note in each._remarks()
             if note not in shared
         ]
-        title = f"{len(self)} points, seed {first.seed}, {percent(first.confidence)} intervals"
+        first, methods = self.estimates[0], sorted({each.method for each in stable})
+        title = f"{len(self)} points"
+        if methods not in ([], ["samples"]):
+            title += ", " + " or ".join(_METHODS[method][0] or "exact" for method in methods)
+        if not self._is_exact:
+            title += f", seed {first.seed}, {percent(first.confidence)} intervals"
         return Table(
             title, [*self.points[0], *first._data().columns], rows, shared + notes, len(self.points[0]) + 1
         )
 
+    @property
+    def _is_exact(self) -> bool:
+        return all(each.method == "exact" for each in self.estimates)
+
+    def _table(self) -> Table:
+        table, rows = self._data(), list[Sequence[Any]]()
+        for point, each in self:
+            if each.unstable:
+                rows.append((*point.values(), "", "unstable", None, None))
+                continue
+            hidden = impossible(each) if each.distributions else ()
+            for name, *rest in (row for row in each._data().rows if row[0] not in hidden):
+                rows.append((*point.values(), f"{name} *" if name in each.short else name, *rest))
+        end = -2 if self._is_exact else None
+        return table._replace(columns=table.columns[:end], rows=[row[:end] for row in rows])
+
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""
-        shared = provenance(self.estimates[0].model, self.estimates[0].seed)
+        shared = provenance(
+            self.estimates[0].model,
+            self.estimates[0].seed,
+            EXACT_FORMAT if any(each.method == "exact" for each in self.estimates) else 1,
+        )
         own = [
             {key: value for key, value in each.to_dict().items() if key not in shared}
             for each in self.estimates
@@ -232,8 +281,12 @@ class Sweep(Result):
         lines: dict[str, list[int]] = {}
         for number, point in sorted(enumerate(self.points), key=lambda item: item[1][across]):
             lines.setdefault(_name({name: point[name] for name in others}), []).append(number)
-        figure, axes = plots.panels(list(self.estimates[0]))
-        for panel, measure in zip(axes, self.estimates[0], strict=False):
+        hidden = frozenset.intersection(*(impossible(each) for each in self.estimates))
+        shown = [name for name in self.estimates[0] if all(name in each for each in self.estimates)]
+        if any(each.distributions for each in self.estimates):
+            shown = [name for name in shown if name not in hidden]
+        figure, axes = plots.panels(shown)
+        for panel, measure in zip(axes, shown, strict=False):
             for numbers in lines.values():
                 plots.curve(
                     panel,

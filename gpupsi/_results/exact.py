@@ -41,6 +41,8 @@ class Solution(Result, Mapping[str, float]):
     model: Model | Chain
     error: float = 0.0
     notes: tuple[str, ...] = ()
+    _states: int = 0  # with their classes and phases
+    _hidden: frozenset[str] = frozenset()  # the rows of a report that cannot happen
 
     @property
     def labels(self) -> tuple[Any, ...] | None:
@@ -61,10 +63,13 @@ class Solution(Result, Mapping[str, float]):
         column = look_up({name: k for k, name in enumerate(self.queues)}, queue, "queue")
         return np.bincount(self.counts[:, column], self.probabilities)
 
+    def _remarks(self) -> tuple[str, ...]:
+        bound = f"The probabilities' errors add up to at most {self.error:.1e}: smaller ones are not known."
+        return (bound, *self.notes) if self.error else self.notes
+
     def _rows(self, most: int | None) -> Table:
-        title = f"{'iterative' if self.error else 'exact'} solution over {len(self.counts):,} states"
-        notes = [f"The probabilities' errors add up to at most {self.error:.1e}: smaller ones are not known."]
-        notes = [*(notes if self.error else []), *self.notes]
+        title = f"{'iterative' if self.error else 'exact'} solution over {self._states:,} states"
+        notes = self._remarks()
         if self._measures or not isinstance(self.model, Chain):
             return Table(title, ["measure", "value"], list(self.items()), notes)
         states = range(self.model.size) if self.labels is None else self.labels
@@ -72,7 +77,8 @@ class Solution(Result, Mapping[str, float]):
         return Table(title, ["state", "probability"], rows, notes)
 
     def _table(self) -> Table:
-        return self._rows(MOST_ROWS + 1)
+        table = self._rows(MOST_ROWS + 1)
+        return table._replace(rows=[row for row in table.rows if row[0] not in self._hidden])
 
     def _data(self) -> Table:
         return self._rows(None)
@@ -80,7 +86,7 @@ class Solution(Result, Mapping[str, float]):
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model and the versions; for a chain, the probabilities."""
         data = {
-            "states": len(self.counts),
+            "states": self._states,
             "error": self.error,
             "notes": list(self.notes),
             "measures": finite(self._measures),

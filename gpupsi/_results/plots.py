@@ -68,7 +68,7 @@ def states(names: Sequence[str], chances: Array, errors: Any = None, title: str 
     return figure
 
 
-def intervals(estimates: Mapping[str, Estimate], level: str) -> Any:
+def intervals(estimates: Mapping[str, Estimate], level: str | None) -> Any:
     figure, axes = panels(list(estimates), columns=1, size=(6, 1.2))
     for panel, estimate in zip(axes, estimates.values(), strict=False):
         panel.plot([estimate.low, estimate.high], [0, 0], "|-", color=BLUE, markersize=12)
@@ -78,7 +78,7 @@ def intervals(estimates: Mapping[str, Estimate], level: str) -> Any:
         panel.margins(x=0.25)
         panel.locator_params(axis="x", nbins=5)
         panel.ticklabel_format(axis="x", useOffset=False)
-    axes[-1].set_xlabel(f"estimate and {level} interval")
+    axes[-1].set_xlabel(f"estimate and {level} interval" if level else "exact value")
     return figure
 
 

@@ -1,41 +1,54 @@
-"""The part of the standard report that is derived from its means."""
+"""The standard report as a table, with a row for each queue. It leaves out what cannot happen."""
 
 import math
+from collections.abc import Collection, Mapping
 
-import numpy as np
-
-from gpupsi._events.report import report_rows
-from gpupsi._events.system import System
-from gpupsi._expressions import intervals
-from gpupsi._expressions.code import Code
-from gpupsi._model.network import UNLIMITED
 from gpupsi._results.confidence import Estimate
+from gpupsi._results.display import show
+
+_ORDER = (
+    "mean",
+    "waiting",
+    "wait",
+    "time",
+    "utilisation",
+    "throughput",
+    "loss_rate",
+    "balk_rate",
+    "empty",
+    "full",
+)
+_MAY_NOT_HAPPEN = (".waiting", ".wait", ".loss_rate", ".balk_rate", ".full")
 
 
-def with_times(values: dict[str, Estimate], system: System) -> dict[str, Estimate]:
-    """Adds Little's law. Dividing the intervals' opposite ends errs on the wide side."""
-
-    def ratio(customers: float, rate: float, without_flow: float) -> float:
-        return customers / rate if rate > 0 else without_flow
-
-    report: dict[str, Estimate] = {}
-    delays = [queue.name for queue in system.network.queues if queue.servers == UNLIMITED]
-    delays += [f"{name}.{kind}" for name in delays for kind in system.network.counted_classes]
-    for name, quantities in report_rows(system):
-        report |= {f"{name}.{what}": values[f"{name}.{what}"] for what in quantities}
-        if name in delays:  # there is no share of infinitely many servers
-            report[f"{name}.utilisation"] = Estimate(math.nan, math.nan, math.nan)
-        mean, flow = values[f"{name}.{next(iter(quantities))}"], values[f"{name}.throughput"]
-        ends = ratio(mean.low, flow.high, math.nan), ratio(mean.high, flow.low, math.inf)
-        report[f"{name}.time"] = Estimate(ratio(mean.value, flow.value, math.nan), *ends)
-    return report
-
-
-def worked_out(code: Code, means: list[Estimate]) -> Estimate:
-    """By interval arithmetic, which errs on the wide side."""
-    value, low, high = (
-        np.array([(each.value, each.low, each.high) for each in means]).reshape(-1, 3).T[:, :, None]
+def impossible(report: Mapping[str, Estimate]) -> frozenset[str]:
+    return frozenset(
+        name
+        for name, each in report.items()
+        if (name.endswith(_MAY_NOT_HAPPEN) and each.high == 0)
+        or (math.isnan(each.value) and math.isnan(each.low))
     )
-    least, most = (float(end[0]) for end in intervals.bounds(code, low, high))
-    ends = (-math.inf, math.inf) if math.isnan(least) else (least, most)
-    return Estimate(float(intervals.values(code, value)[0]), *ends)
+
+
+def report_cells(report: Mapping[str, Estimate], short: Collection[str]) -> tuple[list[str], list[list[str]]]:
+    """The columns and the rows."""
+    cells: dict[str, dict[str, str]] = {}
+    hidden = impossible(report)
+    for name in (name for name in report if name not in hidden):
+        row, _, what = name.rpartition(".")
+        mark = " *" if name in short else ""
+        cells.setdefault(row, {})["mean" if what == "customers" else what] = _brief(report[name]) + mark
+    columns = [what for what in _ORDER if any(what in own for own in cells.values())]
+    return ["queue", *columns], [
+        [row, *(own.get(what, "") for what in columns)] for row, own in cells.items()
+    ]
+
+
+def _brief(estimate: Estimate) -> str:
+    error = max(estimate.high - estimate.value, estimate.value - estimate.low)
+    if estimate.value == 0 and error:
+        return f"< {estimate.high:.2g}"
+    if not error > 1e-12 * abs(estimate.value):
+        return show(estimate.value)
+    digits = min(max(math.floor(math.log10(abs(estimate.value))) - math.floor(math.log10(error)) + 1, 4), 9)
+    return f"{estimate.value:.{digits}g} ± {float(f'{error:.1g}'):g}"

@@ -1,6 +1,7 @@
 """A folder from which a run can go on. It only ever records a gap-free run of indices."""
 
 import contextlib
+import hashlib
 import json
 import time
 import zlib
@@ -16,6 +17,7 @@ from gpupsi._model.model import Model
 from gpupsi._runs.atomic import is_claimed, replacing, writing
 from gpupsi._runs.options import Options, seed_or_fresh
 from gpupsi._runs.provenance import check_format, provenance
+from gpupsi._types import Array
 
 _SAVE_SECONDS = 2.0  # little to lose, and a save takes milliseconds
 
@@ -152,3 +154,15 @@ class Checkpoint:
 
 def _checksum(content: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(content).encode())
+
+
+def outcome_settings(options: Options, rewards: Array | None) -> dict[str, Any]:
+    """What decides a result besides the model and the seed: a chain's rewards, and how bounds are found."""
+    settings = options.settings
+    bounds = (
+        [settings.max_horizon, settings.split_states, options.phase_sets]
+        if settings.accept_unfinished
+        else None
+    )
+    digest = None if rewards is None else hashlib.sha256(rewards.astype("<f8").tobytes()).hexdigest()
+    return {"rule for unfinished samples": bounds, "reward": digest}

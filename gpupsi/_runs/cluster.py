@@ -8,10 +8,10 @@ import uuid
 from typing import Any
 
 from gpupsi import _version
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._errors import BackendError, import_extra, notice
 from gpupsi._runs.job import Done, Job, Pool, Worker
+from gpupsi._stop import Stop
 
 _CONNECT_SECONDS = 10  # a scheduler that is up answers far sooner
 _local = threading.local()

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import Processor
 from gpupsi._errors import BackendError
+from gpupsi._stop import Stop
 
 Part = TypeVar("Part")
 

@@ -76,6 +76,11 @@ class Options(Declared):
         return self.phase_bounds == "set"
 
     @property
+    def may_solve(self) -> bool:
+        """A call that names where to sample means to sample there."""
+        return self.backend == "auto" and self.client is None and self.device is None
+
+    @property
     def settings(self) -> Settings:
         return Settings(self.split, self.max_horizon, self.unfinished == "bounds")
 

@@ -4,7 +4,6 @@ Order is what keeps an interrupted run unbiased: it ends with a gap-free run of 
 whichever samples were quick.
 """
 
-import contextlib
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -44,12 +43,12 @@ class Runner(Generic[Part]):
     def parts(self, indices: range, label: str = "sampling", done: int = 0) -> Iterator[tuple[int, Part]]:
         """Each part with its number of indices, leaving out the first `done` indices."""
         first, flying = indices.start + done, deque[Any]()
-        with contextlib.closing(Progress(self._options.progress, label, len(indices), done)) as progress:
+        with Progress(self._options.progress, label, len(indices), done) as progress:
 
             def tick() -> None:
                 progress.advance(horizon=self._pool.horizon())
                 if self._options.time_limit:
-                    self._options.time_limit.spend()
+                    self._options.time_limit.check()
 
             if not self._size and first < indices.stop:
                 self._learn(wait(self._pool.submit(first, 0), tick))
@@ -62,6 +61,7 @@ class Runner(Generic[Part]):
                     first += count
                 result = wait(flying.popleft(), tick)
                 self._learn(result)
+                tick()
                 for count, part in result.parts:
                     progress.advance(count)
                     yield count, part

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import Processor
 from gpupsi._runs.job import Done, Job, Pool, Worker
+from gpupsi._stop import Stop
 
 Result = TypeVar("Result")
 
@@ -61,8 +61,13 @@ def interruptibly(
 ) -> Result:
     """Run long native code on another thread, so that Ctrl-C answers at once."""
     executor, stop = ThreadPoolExecutor(1, "gpupsi"), stop or Stop()
+
+    def run() -> Result:
+        with stop.as_current():
+            return work(stop)
+
     try:
-        result: Result = wait(executor.submit(work, stop), tick)
+        result: Result = wait(executor.submit(run), tick)
         return result
     finally:
         stop.set()

@@ -1,8 +1,8 @@
-"""A limit on the time of trial runs, whose results no sample depends on."""
+"""A limit on the time of analysis and trial runs, whose results no sample depends on."""
 
-import time
+import math
 
-from gpupsi._backends.cpu import compiler
+from gpupsi._clock import working_time
 
 
 class OutOfTime(Exception):
@@ -11,12 +11,12 @@ class OutOfTime(Exception):
 
 class TimeLimit:
     def __init__(self, seconds: float) -> None:
-        self._left, self._looked = seconds, time.monotonic()
+        self._ends = working_time() + seconds
 
-    def spend(self) -> None:
-        """Compiling does not count: it is done once, and cannot be cut short."""
-        since, self._looked = self._looked, time.monotonic()
-        if not compiler.compiling:
-            self._left -= self._looked - since
-        if self._left < 0:
+    def check(self) -> None:
+        if working_time() > self._ends:
             raise OutOfTime
+
+    def lift(self) -> None:
+        """Once the number of samples is fixed: to cut them short would bias them."""
+        self._ends = math.inf

@@ -74,3 +74,18 @@ KERNEL accumulate(double* __restrict__ sums, const double* __restrict__ values, 
         else FOR_EACH(item, slots.count) sums[at + item] += sign * values[at + item];
     }
 }
+
+// Weighted sums of rows. Sum j has the terms from starts[j] up to starts[j + 1].
+struct Combinations {
+    const i64 *starts, *rows;
+    const double* weights;
+    i64 count;
+};
+
+KERNEL combine_rows(double* __restrict__ sums, const double* __restrict__ values, i64 width, Combinations each) {
+    for (i64 j = 0; j < each.count; ++j)
+        for (i64 term = each.starts[j]; term < each.starts[j + 1]; ++term) {
+            const double weight = each.weights[term], *row = values + each.rows[term] * width;
+            FOR_EACH(slot, width) sums[j * width + slot] += weight * row[slot];
+        }
+}

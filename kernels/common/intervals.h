@@ -1,10 +1,10 @@
 // Interval arithmetic, as in gpupsi/_expressions/intervals.py.
 #pragma once
-#include "common/portable.h"
+#include "common/elementary.h"
 
 enum Op {
-    NUMBER, COMPONENT, NEG, ABS, FLOOR, CEIL, NOT,
-    ADD, SUB, MUL, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR, IF, STORE
+    NUMBER, COMPONENT, NEG, ABS, FLOOR, CEIL, SQRT, EXP, LOG, NOT,
+    ADD, SUB, MUL, POW, DIV, FLOORDIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR, IF, STORE
 };
 
 constexpr double MAGNITUDE = 1e150;
@@ -21,10 +21,12 @@ INLINE Range hull(double a, double b, double c, double d) {
     return {least(least(a, b), least(c, d)), most(most(a, b), most(c, d))};
 }
 
-INLINE double round_down(double x) {
-    if (!(x > -4503599627370496.0 && x < 4503599627370496.0)) return x;  // whole already, from 2^52 on
-    const double whole = (double)(i64)x;
-    return whole > x ? whole - 1 : whole;
+INLINE Range powers(double a, double b, double c, double d) {
+    const bool has_zero = a <= 0 && b >= 0, is_defined = (a >= 0 || (c == d && is_multiplied(c))) && !(has_zero && c < 0);
+    if (!is_defined) return {not_a_number(), not_a_number()};
+    const double first = power(a, c);
+    const Range z = a == b && c == d ? Range{first, first} : hull(first, power(a, d), power(b, c), power(b, d));
+    return {has_zero && d > 0 ? least(z.low, 0.0) : z.low, z.high};
 }
 
 template <int OP> INLINE Range combine(Range x, Range y) {
@@ -33,6 +35,10 @@ template <int OP> INLINE Range combine(Range x, Range y) {
     else if constexpr (OP == ABS) return {most(most(a, -b), 0.0), most(-a, b)};
     else if constexpr (OP == FLOOR) return {round_down(a), round_down(b)};
     else if constexpr (OP == CEIL) return {-round_down(-a), -round_down(-b)};
+    else if constexpr (OP == SQRT) return {square_root(a), square_root(b)};
+    else if constexpr (OP == EXP) return {exponential(a), exponential(b)};
+    else if constexpr (OP == LOG) return {a > 0 ? logarithm(a) : not_a_number(), logarithm(b)};
+    else if constexpr (OP == POW) return powers(a, b, c, d);
     else if constexpr (OP == NOT) return truth(!maybe(x), !surely(x));
     else if constexpr (OP == ADD) return {a + c, b + d};
     else if constexpr (OP == SUB) return {a - d, b - c};
@@ -62,7 +68,7 @@ template <int OP> INLINE Range combine(Range x, Range y) {
 template <int OP> INLINE Range checked(Range x, Range y) {
     const Range z = combine<OP>(x, y);
     bool bad = is_nan(x) | (is_nan(y) & (OP == AND ? maybe(x) : OP == OR ? !surely(x) : true));
-    if (OP >= ADD && OP <= MOD) bad |= !((z.low > -MAGNITUDE) & (z.high < MAGNITUDE));
+    if (OP >= SQRT && OP <= MOD && OP != NOT) bad |= !((z.low > -MAGNITUDE) & (z.high < MAGNITUDE));
     if (OP >= DIV && OP <= MOD) bad |= !surely(y);
     return {bad ? not_a_number() : z.low, bad ? not_a_number() : z.high};
 }

@@ -23,6 +23,7 @@ static_assert(sizeof(u64) == 8 && sizeof(double) == 8 && sizeof(void*) == 8, "a 
 #define INLINE __device__ __forceinline__
 #define MEMBER __device__ __forceinline__
 #define RARE __device__ __noinline__
+#define SHARED_FUNCTION __device__ __noinline__
 
 // A kernel's items are shared out among the threads of the grid.
 INLINE i64 first_item() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
@@ -50,6 +51,8 @@ INLINE u32 lanes_alike(u32 value) { return __match_any_sync(~0u, value); }
 #endif
 INLINE u64 fetch_add(u64* place, u64 value) { return atomicAdd(place, value); }
 INLINE u64 bits_of(double value) { return __double_as_longlong(value); }
+INLINE double from_bits(u64 bits) { return __longlong_as_double(bits); }
+INLINE double square_root(double x) { return __dsqrt_rn(x); }
 INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll); }
 
 #else
@@ -64,6 +67,7 @@ INLINE double not_a_number() { return __longlong_as_double(0x7FF8000000000000ll)
 #define INLINE static inline __attribute__((always_inline))
 #define MEMBER inline __attribute__((always_inline))
 #define RARE static __attribute__((noinline, cold))
+#define SHARED_FUNCTION static __attribute__((noinline, unused))
 #define UNROLL(times) PRAGMA(GCC unroll times)
 
 // A CPU call is a grid of one thread; other threads work on other batches.
@@ -82,6 +86,12 @@ INLINE u32 lanes_where(bool test) { return test; }
 INLINE u64 warp_sum(u64 value) { return value; }
 INLINE u64 fetch_add(u64* place, u64 value) { return (*place += value) - value; }
 INLINE double not_a_number() { return __builtin_nan(""); }
+INLINE double square_root(double x) { return __builtin_sqrt(x); }
+INLINE double from_bits(u64 bits) {
+    double value;
+    __builtin_memcpy(&value, &bits, sizeof bits);
+    return value;
+}
 INLINE u64 bits_of(double value) {
     u64 bits;
     __builtin_memcpy(&bits, &value, sizeof bits);

@@ -93,6 +93,7 @@ def test_negative_ranges_synchronisation_and_rewards(load):
     ("text", "value"),
     [
         ("7 / 2", 3.5),
+        ("pow(x, x + y) + log(x + 5, y + 1)", 84),
         ("min(2.5) + max(x)", 5.5),
         ("2 - 3 - -4 * 2", 7),
         ("mod(-7, 3) + floor(2.5) + ceil(0.1) + round(2.5)", 8),
@@ -105,7 +106,9 @@ def test_negative_ranges_synchronisation_and_rewards(load):
     ],
 )
 def test_expressions(load, text, value):
-    model = load(f"ctmc module m x : [0..4] init 3; endmodule rewards true : {text}; endrewards")
+    model = load(
+        f"ctmc module m x : [0..4] init 3; y : [0..1] init 1; endmodule rewards true : {text}; endrewards"
+    )
     assert gpupsi.solve(model)["reward1"] == pytest.approx(value)
 
 
@@ -193,7 +196,7 @@ def test_corners_of_the_language(model, properties, exact):
 
 
 def test_what_cannot_be_answered_is_left_out_with_a_note(load):
-    text = WALK + 'rewards "infinite" true : 1 / x; endrewards rewards "wide" true : pow(x, laps); endrewards'
+    text = WALK + 'rewards "infinite" true : 1 / x; endrewards'
     properties = """const double T; "soon": P=? [ F<=T top ]
     S=? [ top ] * 2
     "open": S=? [ x < T ]
@@ -204,7 +207,7 @@ def test_what_cannot_be_answered_is_left_out_with_a_note(load):
     solution = gpupsi.solve(load(text, properties, N=2))
     assert list(solution) == ["stuck", "high", "steps (rewards)", "reward2", "low"]
     assert solution["stuck"] == 0 < solution["high"]
-    left_out = "soon", "property2", "open", "typo", "steps", "infinite", "wide"
+    left_out = "soon", "property2", "open", "typo", "steps", "infinite"
     assert [note.split("'")[1] for note in solution.notes] == list(left_out)
 
 

@@ -11,13 +11,13 @@ import gpupsi
 from experiments.models import erlang, overloaded_batches, polling, tandem, unlimited
 from experiments.peers import forget_pilots
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._cli.main import main
 from gpupsi._methods.means.pairs import Lengths, PairsJob
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._runs.options import Options
+from gpupsi._stop import Stop
 from tests.helpers import ALARM, EXACT, LOADED, agrees, covers, queue
 
 KANBAN = gpupsi.load("kanban_line")
@@ -28,12 +28,12 @@ def short_runs(model, n, corrects, lengths=Lengths(8, 96, 8), backend="cpu"):  #
         pairs_spec(facts_of(model._network)),
         1,
         Options(max_horizon=10**6),
-        MeasureSet(model._parse_measures({"q": "q0"})),
+        MeasureSet(model._parse_measures({"q": "q0"}), facts_of(model._network).static_extent),
         lengths,
         corrects,
     )
     tally = job.worker(choose_processors(backend, 1, None)[0], Stop()).batch(0, n)
-    return tally.estimates(job.quantities, 1 - ALARM)["q"]
+    return job.estimates(tally, 1 - ALARM)["q"]
 
 
 def test_the_correction_removes_the_bias_of_far_too_short_runs():

@@ -44,3 +44,4 @@ inline unsigned long long atomicAdd(unsigned long long* place, unsigned long lon
 
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+inline double __dsqrt_rn(double x) { return __builtin_sqrt(x); }

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Ensemble, Slots, Stop, Tuning
+from gpupsi._backends.base import Ensemble, Slots, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
 from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.follower import follower_for
@@ -19,6 +19,7 @@ from gpupsi._codegen import guides
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _DRAW_COST = 0.4  # nanoseconds for an event

@@ -9,12 +9,12 @@ import contextlib
 
 import numpy as np
 
-from gpupsi._backends.base import Stop
 from gpupsi._backends.cpu.alias import AliasTables
 from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.library import Library
 from gpupsi._codegen.sources import assemble, include
 from gpupsi._events.stream import CHAIN_STEP, Stream, philox, random_words
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _SIDE_BY_SIDE = 32  # samples, as in kernels/cpu/chain.cpp

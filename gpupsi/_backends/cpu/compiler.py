@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpupsi._backends.cpu import kernel_cache
+from gpupsi._clock import compiling
 from gpupsi._errors import BackendError, notice, notice_once
 
 ADVICE = "install g++ or clang++, or run: pip install ziglang"
@@ -35,7 +36,7 @@ _FLAGS = (
     "-fno-stack-protector",
     "-fvisibility=hidden",
 )
-_FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-strict-aliasing")
+_FLAGS_FLOAT = ("-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno", "-fno-strict-aliasing")
 
 
 _LOWER_FLAG = "-O1"  # leaves out the vectoriser, where most compiler faults are
@@ -44,7 +45,6 @@ _CURE = "Check that the disk has room, or set CXX to a recent GCC or Clang."
 _finding = threading.Lock()
 # Threads that want one kernel must get one copy of it: recorded calls hold its address.
 _building = [threading.Lock() for _ in range(251)]
-compiling = set[int]()  # the threads that are waiting for a compiler
 
 
 class CompileError(BackendError):
@@ -154,13 +154,10 @@ def _probe(command: tuple[str, ...]) -> Compiler | None:
 def _run(command: list[str]) -> str:
     # zig keeps a cache of its own, in a home folder that may be read-only.
     scratch = {"ZIG_GLOBAL_CACHE_DIR": str(_scratch()), "ZIG_LOCAL_CACHE_DIR": str(_scratch())}
-    compiling.add(threading.get_ident())
-    try:
+    with compiling():
         done = subprocess.run(
             command, capture_output=True, text=True, errors="replace", env=scratch | os.environ
         )
-    finally:
-        compiling.discard(threading.get_ident())
     if done.returncode:
         reason = re.search(r"error: (.*)", done.stderr) or re.search(r"(.+)", done.stderr)
         raise CompileError(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Follower, Stop
+from gpupsi._backends.base import Follower
 from gpupsi._backends.compiled import listed_slots, model_tables, stream_tables
 from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.library import Library
@@ -19,6 +19,7 @@ from gpupsi._codegen.sources import assemble, include
 from gpupsi._codegen.table import render_table
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import Event, System
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _building = threading.Lock()

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpupsi._analysis.reachable import explore, restricted
-from gpupsi._backends.base import Stop
 from gpupsi._backends.compiled import listed_slots, stream_tables
 from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.library import Library
@@ -22,6 +21,7 @@ from gpupsi._events import stream as streams
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._expressions.conditions import Picks
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _MOST_STATES = 2**16  # a sample then takes about ten milliseconds, and the search a second or two

@@ -7,7 +7,7 @@ from gpupsi._backends.cpu.compiler import Compiler
 from gpupsi._codegen import lanes
 from gpupsi._codegen.masks import VectorCode
 from gpupsi._codegen.mixed import render_mixed
-from gpupsi._codegen.patterns import merged_envelopes
+from gpupsi._codegen.patterns import merged_envelopes, word_bits
 from gpupsi._codegen.render import model_sizes
 from gpupsi._codegen.sources import include
 from gpupsi._codegen.table import render_table
@@ -54,6 +54,11 @@ def expected_steps(system: System, compiler: Compiler, bits: int, with_lanes: bo
     if found.get("lanes", _QUICK) >= _QUICK and (mixed := _mixed(system, compiler, bits)):
         found["mixed"] = 1.15 * each * mixed.operations
     return found
+
+
+def nominal_step(system: System) -> float:
+    """The same for the best loop on a machine with AVX2, whatever this one has."""
+    return min(expected_steps(system, Compiler((), "__AVX2__ __SSSE3__"), word_bits(system), True).values())
 
 
 def choose_loop(system: System, compiler: Compiler, bits: int, wanted: str | None) -> tuple[str, float]:

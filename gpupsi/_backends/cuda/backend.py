@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Stop, Tilt, Tuning
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Tilt, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
 from gpupsi._backends.cpu.compiler import find_compiler
 from gpupsi._backends.cpu.follower import follower_for
@@ -16,10 +16,12 @@ from gpupsi._backends.cuda.layout import lay_out
 from gpupsi._backends.cuda.queue import Queue
 from gpupsi._backends.self_check import agrees_with_reference, ensembles_agree
 from gpupsi._backends.signatures import Signature, bind, signatures
+from gpupsi._clock import compiling
 from gpupsi._codegen import guides
 from gpupsi._errors import BackendError
 from gpupsi._events.stream import Stream, round_keys
 from gpupsi._events.system import System
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _DEFAULT_SHARED_BYTES = 48 * 1024  # that a kernel may have without asking
@@ -118,7 +120,8 @@ class Cuda(Compiled):
             source = self.layout.source(name, stack) if is_own else batch_source(self.bits, stack)
             if source not in self._modules:
                 self._modules[source] = self._queue.cupy.RawModule(code=source, options=NVRTC_OPTIONS)
-            function = self._modules[source].get_function(name)
+            with compiling():
+                function = self._modules[source].get_function(name)
             if is_own and self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
                 function.max_dynamic_shared_size_bytes = self.layout.shared_bytes
             self._kernels[name, stack] = _Kernel(function, signatures(source)[name])

@@ -1,13 +1,13 @@
 """The `numpy` backend: the meaning that the others must match, and the way to run without a compiler."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from gpupsi._backends import watch
-from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Stop, Sums, Tilt
+from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Sums, Tilt
 from gpupsi._backends.numpy.interpreter import Interpreter
 from gpupsi._events import stream as streams
 from gpupsi._events.extent import LOOK_EVENTS
@@ -15,6 +15,7 @@ from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._expressions import intervals
 from gpupsi._expressions.code import Code
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _MOST_CELLS = 2**22  # of boxes held at once: 64 MB
@@ -105,6 +106,11 @@ class Reference(Backend):
     def accumulate(self, sums: Array, values: Array, slots: Slots, sign: int = 1) -> None:
         numbers = self.numbers_of(slots)
         sums[:, :, numbers] += sign * values[: len(sums), :, numbers]
+
+    def combine(self, values: Array, combinations: Sequence[Mapping[int, float]]) -> Array:
+        return np.array(
+            [[sum(weight * values[0, row] for row, weight in each.items()) for each in combinations]]
+        )
 
     def apart(self, boxes: Array, others: Array, slots: Slots) -> Slots:
         numbers = self.numbers_of(slots)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpupsi._expressions import trees
+from gpupsi._expressions.code import Op
 from gpupsi._expressions.trees import Tree, total
 from gpupsi._formats.jmt.routing import Stop
 from gpupsi._formats.refusals import Unsupported
@@ -101,7 +102,7 @@ class Indices:
         if index == "response time":
             return customers / flow
         if index == "queue time" and queues:
-            return self._waiting(node, own) / flow
+            return trees.call(Op.MAX, self._waiting(node, own), 0) / flow
         if index == "utilization" and queues:
             is_delay = self.queues[node].get("servers") == "inf"
             return customers if is_delay else self._rows(queues, own, "utilisation")

@@ -224,8 +224,8 @@ class Names:
         return range(int(low), int(high) + 1)
 
     def _called(self, call: Call, left: Code, right: Code) -> Code:
-        """A small whole power is multiplied out. Otherwise the function is tabulated over its one
-        variable."""
+        """A small whole power is multiplied out. A function of one small variable is tabulated, which is
+        quicker than working it out."""
         self.freeze(right)
         exponent = self.filled(right)
         if call.text != "log" and any(exponent == number(k) for k in range(_MOST_FACTORS + 1)):
@@ -238,11 +238,9 @@ class Names:
         values = self.range_of(variable) if variable else range(1)
         self._open.pop()
         if len(named) > bool(variable) or len(values) > _MOST_TABULATED:
-            self.program.refusals.add(
-                call.place,
-                f"{call.text} of several variables, or of one with over {_MOST_TABULATED} values",
-            )
-            return number(1)
+            if call.text == "log":
+                return apply(Op.DIV, apply(Op.LOG, left), apply(Op.LOG, right))
+            return apply(Op.POW, left, right)
         self.freeze(self.code([*variable.low, *variable.high]) if variable else ())
         states, table = np.broadcast_to(values, (len(self.variables) + 1, len(values))), []
         for a, b in zip(

@@ -17,7 +17,6 @@ from gpupsi._expressions.code import Code, Op
 from gpupsi._formats.prism.names import Names, NoValue
 from gpupsi._formats.prism.program import Command, Program, Property, Reward
 from gpupsi._formats.prism.ranges import Move, Ranges
-from gpupsi._formats.refusals import Refusals
 from gpupsi._types import Array
 
 
@@ -95,19 +94,15 @@ class _Translation:
         self, what: str, builders: Mapping[str, Callable[[], Code]], near: Array
     ) -> dict[str, Code]:
         """One that cannot be answered is left out, with the reason. `near` holds some reachable states."""
-        program, refusals, found = self.program, self.program.refusals, {}
+        found = {}
         for name, build in builders.items():
-            program.refusals = Refusals()
             try:
                 code = build()
-                for refusal in program.refusals:
-                    raise ModelError(f"{refusal} cannot be represented.")
                 if np.isnan(intervals.values(self.names.filled(code), near)).any():
                     raise ModelError("it is undefined or infinite in a state that occurs.")
                 found[name] = code
             except ModelError as error:
-                program.left_out[f"The {what} {name!r}"] = str(error)
-        program.refusals = refusals
+                self.program.left_out[f"The {what} {name!r}"] = str(error)
         return found
 
     def measures(self, near: Array) -> dict[str, Code]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Follower, Stop
+from gpupsi._backends.base import Follower
 from gpupsi._backends.processors import choose_processors
 from gpupsi._driver import diagnosis
 from gpupsi._errors import CouplingError
@@ -15,6 +15,7 @@ from gpupsi._events.system import System
 from gpupsi._methods.forward.cuts import start_box_extent
 from gpupsi._model.model import Model
 from gpupsi._results.rounds import Round
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _ROUNDS = 4  # the last ones are shown

@@ -13,7 +13,6 @@ from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.draws.rows import ChainRows, NetworkRows
 from gpupsi._methods.forward.cuts import assumptions, cut_summary
-from gpupsi._methods.jobs import outcome_settings
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vector
@@ -22,7 +21,7 @@ from gpupsi._results import storage
 from gpupsi._results.layout import Arrays
 from gpupsi._results.samples import ChainSamples, Samples
 from gpupsi._results.spool import spooled
-from gpupsi._runs.checkpoint import Checkpoint
+from gpupsi._runs.checkpoint import Checkpoint, outcome_settings
 from gpupsi._runs.options import Options
 from gpupsi._runs.provenance import provenance
 from gpupsi._runs.runner import Runner

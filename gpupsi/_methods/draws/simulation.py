@@ -8,7 +8,6 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._analysis.facts import facts_of
-from gpupsi._backends.base import Stop
 from gpupsi._backends.processors import choose_processors
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
@@ -22,6 +21,7 @@ from gpupsi._model.network import Network
 from gpupsi._model.reading import check_regions
 from gpupsi._results.exact import Trajectory
 from gpupsi._runs.options import Options, seed_or_fresh
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _CHUNK_CELLS = 2**22  # short enough for Ctrl-C

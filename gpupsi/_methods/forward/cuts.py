@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 
 from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.tails import log_odds, rounded_up
-from gpupsi._backends.base import Stop, Tuning
+from gpupsi._backends.base import Tuning
 from gpupsi._backends.processors import choose_processors
 from gpupsi._backends.watch import AlarmPassed
 from gpupsi._backends.widening import WideningBackend
-from gpupsi._errors import CouplingError, ModelError, abridged
+from gpupsi._errors import CouplingError, UnstableError, abridged
 from gpupsi._events.extent import Extent
 from gpupsi._events.report import report_codes
 from gpupsi._events.spec import SystemSpec
@@ -22,13 +22,20 @@ from gpupsi._events.system import System
 from gpupsi._expressions import intervals
 from gpupsi._methods.forward.long_run import LongRun, long_run, tail
 from gpupsi._model.network import UNLIMITED
+from gpupsi._stop import Stop
 
 _MARGIN = 2  # on a measured tail's length: its far end is a guess from its first thousandth
 
 
 def measured_extent(facts: Facts) -> Extent:
-    """With a cut for every unlimited queue. Raises ModelError if one is unstable."""
+    """With a cut for every unlimited queue. Raises UnstableError if one is unstable."""
     return facts.once(_measure_cuts, lambda: _measure_cuts(facts))
+
+
+def refuse_overload(facts: Facts) -> None:
+    """Where the traffic equations alone show it."""
+    if facts.overloaded:
+        _refuse(facts, *facts.overloaded)
 
 
 def _measure_cuts(facts: Facts) -> Extent:
@@ -36,8 +43,7 @@ def _measure_cuts(facts: Facts) -> Extent:
     unknown = [queue for queue in extent.unlimited if extent.cuts[queue] == UNLIMITED]
     if not unknown:
         return extent
-    if facts.overloaded:
-        _refuse(facts, *facts.overloaded)
+    refuse_overload(facts)
     system, run = settling(facts, unknown)
     if run.unsettled:
         _refuse(facts, *_measured_load(system, run))
@@ -60,7 +66,9 @@ def start_box_extent(facts: Facts) -> Extent:
 def settling(facts: Facts, watched: list[int], extent: Extent | None = None) -> tuple[System, LongRun]:
     """On the host, whatever the backend of the job: all give the same run."""
     spec = SystemSpec(facts.network, extent or facts.open_extent(), plain=True, shares_clocks=True)
-    opened = WideningBackend.on(spec, choose_processors("auto", 1, None, cpu_only=True)[0], Stop(), Tuning())
+    opened = WideningBackend.on(
+        spec, choose_processors("auto", 1, None, cpu_only=True)[0], Stop.current(), Tuning()
+    )
     while True:
         try:
             return opened.backend.system, long_run(opened.backend, watched)
@@ -92,10 +100,7 @@ def _refuse(facts: Facts, queue: int, load: float | None) -> NoReturn:
         if load is not None and load < 1.01 and not facts.overloaded
         else ""
     )
-    raise ModelError(
-        f"queues.{name}: this unlimited queue is unstable{doubt}: {problem}. "
-        "Serve it faster, send it less, or give it a finite capacity."
-    )
+    raise UnstableError.at(name, problem, doubt)
 
 
 def cut_summary(facts: Facts) -> dict[str, Any]:

@@ -16,16 +16,17 @@ from gpupsi._errors import CouplingError
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._methods.jobs import SystemJob
-from gpupsi._methods.means.quantities import Histograms, MeasureSet
+from gpupsi._methods.means import costs
+from gpupsi._methods.means.histograms import Histograms
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.tally import Tally
 from gpupsi._methods.pairs.coupling import Pairs
 from gpupsi._methods.pairs.pilot import FORWARD
+from gpupsi._results.confidence import Estimate
 from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 
 _LENGTH = 12  # warm-ups; the warm-up and the second trajectory then add about a tenth to the work
-_MOST_LOOKS = 256  # each is a few calls from Python; at this spacing neighbouring looks are still alike
-_LINE_COST = 48  # events that it takes to move a long line in and out of a kernel
 _PATIENCE = 512  # warm-ups for a pair to meet; one that needs more shows that the pilot missed something
 
 
@@ -40,12 +41,7 @@ class Lengths(NamedTuple):
 
 
 def lengths_for(warm_up: int, spec: SystemSpec, measure_set: MeasureSet, period: int = 0) -> Lengths:
-    """A look costs about an event for each operation of the measures and each count that is moved."""
-    cost = 16 + sum(map(len, measure_set.codes(spec.system))) + len(spec.network.names)
-    if spec.extent.unlimited:
-        cost += _LINE_COST * len(spec.system.lines)
-    stride = max(2 * cost, _LENGTH * warm_up // _MOST_LOOKS, 8)
-    stride = stride // 64 * 64 or stride // 8 * 8  # whole chunks, or whole Philox blocks
+    stride = costs.stride(spec.system, measure_set, _LENGTH * warm_up)
     warm_up = -(-warm_up // stride) * stride
     return Lengths(warm_up, _LENGTH * warm_up, stride, period, spec.shares_clocks)
 
@@ -61,7 +57,7 @@ class PairsJob(SystemJob[Tally]):
         corrects: bool,
     ) -> None:
         super().__init__(spec, seed, options)
-        self.lengths, self.corrects, self.has_histograms = lengths, corrects, not measure_set.measures
+        self.lengths, self.corrects, self.has_histograms = lengths, corrects, measure_set.is_report
         self.limit = max(options.max_horizon or 0, _PATIENCE * lengths.warm_up)
         self.quantities = measure_set.quantities(self.system, lengths.length // lengths.stride)
         self.measure_set = measure_set
@@ -69,7 +65,9 @@ class PairsJob(SystemJob[Tally]):
     def prepare(self, backend: Backend) -> Worker[Tally]:
         # Plain events are cheap.
         worker = self.sized(backend, (self.lengths.warm_up + self.lengths.length) / 4)
-        worker.largest = min(backend.cached, max(backend.value_cells // len(self.quantities), worker.granule))
+        worker.largest = min(
+            backend.cached, max(backend.value_cells // self.measure_set.rows, worker.granule)
+        )
         return worker
 
     def part(self, backend: Backend, first: int, count: int) -> Tally:
@@ -112,4 +110,8 @@ class PairsJob(SystemJob[Tally]):
             )
         backend.accumulate(sums, corrections, pairs.all)
         totals, seen = backend.total(sums, rows), histograms.counters() if histograms else []
-        return Tally(count, totals, totals, 0, 0, seen, late, backend.total(corrections, rows))
+        combined = self.measure_set.combined_sums(backend, sums)
+        return Tally(count, totals, totals, 0, 0, seen, late, backend.total(corrections, rows), combined)
+
+    def estimates(self, tally: Tally, confidence: float) -> dict[str, Estimate]:
+        return self.measure_set.estimates(tally, self.system, self.quantities, confidence)

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gpupsi._budget import SECOND
 from gpupsi._checks import whole
 from gpupsi._declared import Choice, Declared, Whole, Within, option
 from gpupsi._errors import GpupsiError
 from gpupsi._methods.means.stopping import Target
 from gpupsi._model.measures import settled
+
+_DEFAULT_ERROR, _DEFAULT_BUDGET = 0.01, 10 * SECOND
+_LARGEST_BUDGET = 3600 * SECOND  # for an error that cannot be reached
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Request(Declared):
     relative_error: float | None = option(
         None,
         Within(0, 1),
-        "Aim for intervals of this half-width, as a share of each value (in a report, of each mean).",
+        "Aim for intervals of this half-width, as a share of each value. With no n and no seconds "
+        "it is 0.01, within about ten seconds of one core's work.",
     )
     seconds: float | None = option(
         None,
@@ -44,22 +49,33 @@ class Request(Declared):
     )
     method: str = option(
         "auto",
-        Choice(("auto", "samples", "pairs", "forward")),
-        "Exact samples; coupled pairs, which are unbiased and which n then counts; or forward runs, which "
-        "may be biased. 'auto' takes samples where they couple, and otherwise pairs.",
+        Choice(("auto", "exact", "samples", "pairs", "forward")),
+        "Product form or the solver; exact samples; coupled pairs, which are unbiased and which n then "
+        "counts; "
+        "or forward runs, which may be biased. 'auto' takes the cheapest that has no bias; with n, samples "
+        "where they couple, and otherwise pairs.",
     )
     n: int | None = None
-    is_default: bool = False  # n is the command's own, and is too many for long pairs
+    origin: str | None = None  # how a command named the model, so that a note can give another command
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "n", None if self.n is None else whole("n", self.n))
         object.__setattr__(self, "measures", settled(self.measures))
-        if self.n is None and self.target.is_fixed:
-            raise GpupsiError("say how long to go on: give n, relative_error or seconds.")
         if self.report and self.measures is not None:
             raise GpupsiError("ask for either the report or measures, not both.")
 
     @property
+    def is_aimless(self) -> bool:
+        return self.n is None and self.relative_error is None and self.seconds is None
+
+    @property
     def target(self) -> Target:
-        return Target(self.n, self.relative_error, self.seconds)
+        return Target(self.n, _DEFAULT_ERROR if self.is_aimless else self.relative_error, self.seconds)
+
+    @property
+    def budget(self) -> float:
+        """The work that it may take."""
+        if self.seconds is not None:
+            return self.seconds * SECOND
+        return _DEFAULT_BUDGET if self.is_aimless else _LARGEST_BUDGET

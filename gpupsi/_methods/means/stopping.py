@@ -5,10 +5,10 @@ and is then thrown away: the estimate is a plain mean of a number of samples tha
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from gpupsi._clock import working_time
 from gpupsi._methods.means.tally import Tally
 from gpupsi._results.confidence import Estimate
 from gpupsi._runs.options import LAST_INDEX
@@ -34,10 +34,18 @@ class Target:
 
 
 def relative_error(estimate: Estimate) -> float:
+    if math.isnan(estimate.value):  # by its low end, either undefined for good or not yet seen
+        return 0.0 if math.isnan(estimate.low) else math.inf
     half = (estimate.high - estimate.low) / 2
     if abs(estimate.value) > 0:
         return half / abs(estimate.value)
     return math.inf if half else 0.0
+
+
+def groups_for(aim: float, seen: float, groups: int) -> int:
+    """From a pilot of this many that had this error. The margin is for the pilot's own error, in the mean
+    and in the variance: with it, about one run in fifty falls short."""
+    return math.ceil(groups * (seen / aim) ** 2 * (1.2 + 3 * seen + 4 / math.sqrt(groups)))
 
 
 def groups_to_draw(
@@ -48,14 +56,19 @@ def groups_to_draw(
     error: Callable[[Tally], float],
     fewest: int = 1024,
     granule: int = 2,
+    tally: Tally | None = None,
 ) -> int:
     """`run` tallies a range of indices, and `error` is a tally's worst relative error. The variance is judged
-    from `fewest` indices or more, and no run has under `granule`."""
-    tally, size = Tally(), max(4, granule) if target.seconds else fewest
+    from `fewest` indices or more, and no run has under `granule`. The pilot may begin with a `tally`."""
+    size = max(4, granule) if target.seconds else fewest
+    if not tally or target.seconds:  # its pace is not known
+        tally = Tally()
+    has_run = bool(tally.groups)
     while True:
-        started, size = time.monotonic(), min(size, most)
-        tally = tally.plus(run(range(LAST_INDEX + tally.groups, LAST_INDEX + tally.groups + size)))
-        now, seen = time.monotonic(), error(tally)
+        started, size = working_time(), min(size, most)
+        if not has_run:
+            tally = tally.plus(run(range(LAST_INDEX + tally.groups, LAST_INDEX + tally.groups + size)))
+        now, seen, has_run = working_time(), error(tally), False
         affordable = most
         if target.seconds is not None:
             affordable = min(
@@ -63,10 +76,8 @@ def groups_to_draw(
             )
         needed = most
         if target.relative_error is not None and seen <= _PILOT_ERROR and tally.groups >= fewest:
-            # The margin covers the pilot's own error, in the mean and in the variance.
-            needed = math.ceil(tally.groups * (seen / target.relative_error) ** 2 * (1.15 + seen))
-            needed = max(needed, tally.groups)
-        # The first stage also pays for compiling, so it says nothing about the pace.
+            needed = max(groups_for(target.relative_error, seen, tally.groups), tally.groups)
+        # The first stage also pays for starting, so it says nothing about the pace.
         is_timed = target.seconds is None or (
             tally.groups > size and now - started > _PILOT_SHARE * target.seconds
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from gpupsi._backends.base import UNIT, Sums
 from gpupsi._expressions.intervals import undefined
-from gpupsi._results.confidence import Estimate, mean_interval
+from gpupsi._results.confidence import Estimate, exactly, mean_interval, within
 
 _MANY_LATE = 50  # pairs; with fewer, their share of the variance is itself unsure
 
@@ -30,6 +30,9 @@ class Tally:
     histograms: list[Counter[int]] = field(default_factory=list)
     late: int = 0  # pairs that needed a correction
     corrections: list[Sums] = field(default_factory=list)
+    combined: list[Sums] = field(
+        default_factory=list
+    )  # of weighted sums of quantities, for their covariances
 
     def plus(self, other: "Tally") -> "Tally":
         def add(mine: list[Sums], theirs: list[Sums]) -> list[Sums]:
@@ -47,6 +50,7 @@ class Tally:
             histograms,
             self.late + other.late,
             add(self.corrections, other.corrections),
+            add(self.combined, other.combined),
         )
 
     def check(self, quantities: list[Quantity]) -> None:
@@ -54,27 +58,36 @@ class Tally:
             if sums.undefined and not self.unfinished:
                 raise undefined(quantity.name)
 
-    def estimates(self, quantities: list[Quantity], confidence: float) -> dict[str, Estimate]:
-        def interval(sums: Sums, quantity: Quantity) -> Estimate:
-            if sums.undefined:  # over some unfinished sample's box
-                return Estimate(math.nan, -math.inf, math.inf)
-            total, squares = (
-                Fraction(sums.total, UNIT * quantity.terms),
-                Fraction(sums.squares, UNIT * quantity.terms**2),
-            )
-            least, most = quantity.extent
-            # Corrections can take a pair's value out of the measure's range. The mean, or a spread too large
-            # for that range, then shows that an interval for bounded values would be too narrow.
-            mean = float(total / self.groups)
-            is_beyond = self.late and float(squares / self.groups) - mean**2 >= (mean - least) * (most - mean)
-            extent = (-math.inf, math.inf) if is_beyond else quantity.extent
-            return mean_interval(self.groups, total, squares, extent, confidence)
+    def spread(self, sums: Sums) -> Fraction:
+        """The variance of a group's sum."""
+        return max(
+            Fraction(sums.squares, UNIT * self.groups) - Fraction(sums.total, UNIT * self.groups) ** 2,
+            Fraction(0),
+        )
 
-        estimates = {}
+    def interval(self, sums: Sums, quantity: Quantity, confidence: float) -> Estimate:
+        least, most = quantity.extent
+        if least == most:
+            return exactly(least)
+        if sums.undefined:  # over some unfinished sample's box
+            return Estimate(math.nan, -math.inf, math.inf)
+        total, squares = (
+            Fraction(sums.total, UNIT * quantity.terms),
+            Fraction(sums.squares, UNIT * quantity.terms**2),
+        )
+        # Corrections can take a pair's value out of the measure's range. The mean, or a spread too large
+        # for that range, then shows that an interval for bounded values would be too narrow.
+        mean, spread = float(total / self.groups), float(self.spread(sums)) / quantity.terms**2
+        is_beyond = self.late and spread > max((mean - least) * (most - mean), 0)
+        extent = (-math.inf, math.inf) if is_beyond else quantity.extent
+        return within(mean_interval(self.groups, total, squares, extent, confidence), quantity.extent)
+
+    def estimates(self, quantities: list[Quantity], confidence: float) -> list[Estimate]:
+        estimates = []
         for quantity, low, high in zip(quantities, self.low, self.high, strict=True):
-            under = interval(low, quantity)
-            over = under if high == low else interval(high, quantity)
-            estimates[quantity.name] = Estimate((under.value + over.value) / 2, under.low, over.high)
+            under = self.interval(low, quantity, confidence)
+            over = under if high == low else self.interval(high, quantity, confidence)
+            estimates.append(Estimate((under.value + over.value) / 2, under.low, over.high))
         return estimates
 
     def carried_by_few(self, quantities: list[Quantity]) -> list[str]:
@@ -103,4 +116,5 @@ class Tally:
             histograms,
             data.get("late", 0),
             [Sums(*row) for row in data.get("corrections", [])],
+            [Sums(*row) for row in data.get("combined", [])],
         )

@@ -1,13 +1,13 @@
 """Chooses an ensemble's level, ramp and length from short runs on indices of their own."""
 
 import math
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._clock import working_time
 from gpupsi._methods.rare.design import Design
 from gpupsi._types import Array
 
@@ -41,15 +41,15 @@ class Clock:
     """The time that a call has."""
 
     def __init__(self, seconds: float | None) -> None:
-        self.seconds, self.began = seconds or math.inf, time.monotonic()
+        self.seconds, self.began = seconds or math.inf, working_time()
 
     @property
     def is_late(self) -> bool:
-        return time.monotonic() - self.began > _PILOT_SHARE * self.seconds
+        return working_time() - self.began > _PILOT_SHARE * self.seconds
 
     def affordable(self, pace: float) -> float:
         """The work that can still be done at this pace."""
-        return max(0.8 * (self.began + self.seconds - time.monotonic()), 0) * pace
+        return max(0.8 * (self.began + self.seconds - working_time()), 0) * pace
 
 
 def _trial(design: Design, run: Callable[[Design], tuple[Array, float]], work: int, clock: Clock) -> Trial:

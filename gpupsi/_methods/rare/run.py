@@ -12,10 +12,12 @@ import numpy as np
 
 from gpupsi._analysis.compatibility import GUIDED_FORMAT
 from gpupsi._analysis.facts import facts_of
+from gpupsi._budget import SECOND, Budget, OverBudget
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._expressions import algebra, intervals
 from gpupsi._expressions.code import Code
+from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.stopping import relative_error
 from gpupsi._methods.rare import candidates, levels, pilot
 from gpupsi._methods.rare.design import LEARNT, Axis, Design
@@ -168,8 +170,9 @@ def _short(interval: Estimate, settings: EnsembleSettings) -> list[str]:
 
 
 def _exact(model: Model, name: str) -> float | None:
-    with contextlib.suppress(GpupsiError):
-        solution = solve_network(model, [name], False, _QUICK_STATES)
+    with contextlib.suppress(GpupsiError, OverBudget):
+        measure_set = MeasureSet({name: one_measure(model, name)}, facts_of(model._network).static_extent)
+        solution = solve_network(model, [measure_set], _QUICK_STATES, Budget(2 * SECOND))
         return None if solution.error else solution[name]
     return None
 

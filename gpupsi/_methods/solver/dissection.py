@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _LEAF = 200  # states; splitting a smaller part costs more in Python than it saves in arithmetic
@@ -31,6 +32,7 @@ def dissect(links: Any, widest: float) -> list[Array] | None:
     is_hub &= is_hub.sum() <= _MOST_HUBS
     rest, groups = np.flatnonzero(~is_hub), []
     for group in _groups(links[rest][:, rest], rest):
+        Stop.current().check()
         if len(group) > min(widest, _WIDEST):
             return None
         groups.append(group)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Stop
-from gpupsi._errors import GpupsiError
+from gpupsi._errors import TooLarge
 from gpupsi._methods.solver.dissection import Dissection, arrange
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _BLOCK = 32  # states; below this, products of matrices gain nothing on a loop
@@ -44,7 +44,7 @@ def steady_state(jumps: Any, links: Any, groups: list[Array], stop: Stop) -> Arr
                 dtype = np.dtype(np.longdouble)
             else:
                 break
-    raise GpupsiError(
+    raise TooLarge(
         "this chain has groups of states between which it moves so seldom that their shares are beyond "
         "floating point. Solve each group by itself."
     )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Stop
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _MOST_STEPS = 3000  # of one pass; a well-mixing chain of five million states takes about a thousand

@@ -1,5 +1,6 @@
 """One exact solution: the choice between elimination and iteration, and the values of the measures."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,20 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._analysis.facts import Facts, facts_of
 from gpupsi._analysis.reachable import start_law
-from gpupsi._backends.base import Stop
+from gpupsi._budget import Budget
 from gpupsi._checks import check_memory
-from gpupsi._errors import GpupsiError
+from gpupsi._errors import TooLarge
 from gpupsi._expressions import intervals
+from gpupsi._methods.forward.cuts import measured_extent
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.solver import dissection, elimination, iteration, spaces
 from gpupsi._methods.solver.absorption import Absorption, absorb
 from gpupsi._model.chain import Chain, class_numbers
-from gpupsi._model.derived import Measure
-from gpupsi._model.measures import chosen_measures
 from gpupsi._model.model import Model
-from gpupsi._model.rewards import reward_vectors
-from gpupsi._results.confidence import Estimate
+from gpupsi._results.confidence import exactly
 from gpupsi._results.exact import Solution
-from gpupsi._runs.threads import interruptibly
+from gpupsi._results.report import impossible
+from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _QUICK_OPERATIONS = 5e11  # some seconds; a dearer elimination waits until iterating has failed
@@ -29,43 +29,57 @@ _MOST_OPERATIONS = 2e13  # some minutes
 _EDGE_SHARE = (
     1e-12  # of a measure, that the states at a cut may have: they shift it by some hundred times that
 )
+_DOUBTFUL_GROWTH = 3  # times that the cuts have grown, after which much probability at them calls for a test
+# In the units of a budget: for a state, for an entry, and for one operation of a measure in one state.
+_ELIMINATION_COST, _ITERATION_COST, _OPERATION_COST = 15_000, 1500, 15
+_OPERATIONS_A_UNIT = 15
 _LARGEST_ERROR = 1e-6  # of an iterative answer's probabilities, added up
 _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 
-def solve_network(model: Model, measures: Any, report: bool, most: int = _limits.SOLVER_STATES) -> Solution:
-    codes = {} if report and measures is None else chosen_measures(model, measures)
-    facts = facts_of(model._network)
+def solve_network(
+    model: Model,
+    measure_sets: list[MeasureSet],
+    most: int = _limits.SOLVER_STATES,
+    budget: Budget | None = None,
+) -> Solution:
+    facts, budget = facts_of(model._network), budget or Budget()
     if not facts.goes_by_start:
-        return _solution(model, facts, spaces.whole_box(facts, most), codes, report)[0]
+        return _solution(model, facts, spaces.whole_box(facts, most, budget), measure_sets, budget)[0]
     # An unlimited queue is cut off. That is only right if what reaches the cut is nothing beside each
     # measure.
-    for space in spaces.from_start(facts, most):
-        solution, edge = _solution(model, facts, space, codes, report)
-        tops = *space.system.extent.tops, *space.system.network.rooms[len(model.queues) :]
+    codes = {name: code for each in measure_sets for name, code in each.of_state.items()}
+    for growth, space in enumerate(spaces.from_start(facts, most, budget)):
+        solution, edge = _solution(model, facts, space, measure_sets, budget)
+        ranges = space.system.extent.ranges
         sizes = [
-            abs(solution[name])
-            for name, code in MeasureSet(codes).of_state.items()
-            if intervals.extent(code, tops) != (0, 0)
+            abs(solution[name]) for name, code in codes.items() if intervals.extent(code, ranges) != (0, 0)
         ]
         if not len(space.edge) or edge < _EDGE_SHARE * min([1, *sizes]):
             return solution
-    raise GpupsiError(
+        if growth == _DOUBTFUL_GROWTH and edge > 1e-3 and math.isinf(budget.left):
+            measured_extent(facts)  # which refuses an unstable queue, and says why
+    raise TooLarge(
         "this model's unlimited queues cannot be cut off far enough out for its measures, within the "
         "states that the solver takes. Use estimate, or rare_event for a tiny probability."
     )
 
 
 def _solution(
-    model: Model, facts: Facts, space: spaces.Space, codes: dict[str, Measure], report: bool
+    model: Model, facts: Facts, space: spaces.Space, measure_sets: list[MeasureSet], budget: Budget
 ) -> tuple[Solution, float]:
     """And the probability of the states at the cut."""
     system, states, queues = space.system, space.states, len(model.queues)
+    budget.spend(
+        _OPERATION_COST * states.shape[1] * sum(len(c) for each in measure_sets for c in each.codes(system))
+    )
     classes = class_numbers(space.rates)
-    shares, visits, error = _endings(space, classes)
+    shares, visits, error = _endings(space, classes, budget)
     closed = np.flatnonzero((classes >= 0) & (shares[classes] > 0))
     inside, chances = states[:, closed], np.zeros(states.shape[1])
-    rewards = {name: intervals.values(code, inside) for name, code in MeasureSet(codes).of_state.items()}
+    rewards = {
+        name: intervals.values(code, inside) for each in measure_sets for name, code in each.of_state.items()
+    }
     for name in (name for name, row in rewards.items() if np.isnan(row).any()):
         raise intervals.undefined(name)
     chances[closed] = shares[classes[closed]]
@@ -73,17 +87,15 @@ def _solution(
     for own in np.split(by_class, np.flatnonzero(np.diff(classes[closed][by_class])) + 1):
         if len(own) > 1:
             rates = space.rates[closed[own]][:, closed[own]]
-            within, bound = _steady_state(rates, {name: row[own] for name, row in rewards.items()})
+            within, bound = _steady_state(rates, {name: row[own] for name, row in rewards.items()}, budget)
             error += bound * chances[closed[own[0]]]
             chances[closed[own]] *= within
     values: dict[str, float] = {}
-    for measure_set in [MeasureSet({}), MeasureSet(codes)] if report and codes else [MeasureSet(codes)]:
-        names = (quantity.name for quantity in measure_set.quantities(system, 1))
-        means = (
+    for measure_set in measure_sets:
+        means = [
             float(intervals.values(code, inside) @ chances[closed]) for code in measure_set.codes(system)
-        )
-        points = {name: Estimate(mean, mean, mean) for name, mean in zip(names, means, strict=True)}
-        values |= {name: point.value for name, point in measure_set.results(points, system).items()}
+        ]
+        values |= measure_set.values(means)
     order = np.lexsort(states[:queues][::-1])
     firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
     counts, probabilities = (
@@ -100,51 +112,66 @@ def _solution(
         notes.append(f"It starts empty, and {hint}")
     if len(space.edge):
         notes.append(f"Unlimited queues are cut off, at states whose probability is {edge:.1e} in all.")
-    return Solution(values, model.queues, counts, probabilities, model, error, (*model._notes, *notes)), edge
+    hidden = impossible(
+        {name: exactly(values[name]) for each in measure_sets if each.is_report for name in each.names}
+    )
+    return Solution(
+        values,
+        model.queues,
+        counts,
+        probabilities,
+        model,
+        error,
+        (*model._notes, *notes),
+        states.shape[1],
+        hidden,
+    ), edge
 
 
-def _endings(space: spaces.Space, classes: Array) -> Absorption:
+def _endings(space: spaces.Space, classes: Array, budget: Budget) -> Absorption:
     if not classes.max():
         return Absorption(np.ones(1), np.zeros(len(classes)), 0.0)
     start = np.zeros(len(classes))
     states, chances = start_law(space.system)
     for state, chance in zip(states.T, chances, strict=True):
         start[(space.states == state[:, None]).all(axis=0)] = chance
-    found = absorb(space.rates, classes, start, lambda rates: _steady_state(rates, {}))
+    found = absorb(space.rates, classes, start, lambda rates: _steady_state(rates, {}, budget))
     if found.error > _LARGEST_ERROR:
-        raise GpupsiError(
+        raise TooLarge(
             "this model has several closed classes, and too many states before them to find which it ends in."
         )
     return found
 
 
-def solve_chain(chain: Chain, measures: Any) -> Solution:
-    probabilities, closed, rewards = np.zeros(chain.size), chain._recurrent, reward_vectors(chain, measures)
+def solve_chain(chain: Chain, rewards: dict[str, Array], budget: Budget | None = None) -> Solution:
+    probabilities, closed = np.zeros(chain.size), chain._recurrent
     probabilities[closed], error = _steady_state(
-        chain._moves(), {name: row[closed] for name, row in rewards.items()}
+        chain._moves(), {name: row[closed] for name, row in rewards.items()}, budget or Budget()
     )
     values = {name: float(vector @ probabilities) for name, vector in rewards.items()}
-    return Solution(values, ("state",), np.arange(chain.size)[:, None], probabilities, chain, error)
+    return Solution(
+        values, ("state",), np.arange(chain.size)[:, None], probabilities, chain, error, (), chain.size
+    )
 
 
-def _steady_state(rates: Any, rewards: dict[str, Array]) -> tuple[Array, float]:
+def _steady_state(rates: Any, rewards: dict[str, Array], budget: Budget) -> tuple[Array, float]:
     """Of an irreducible chain, from the rates between its distinct states; and the bound on its error."""
     if rates.shape[0] == 1:
         return np.ones(1), 0.0
-    return interruptibly(lambda stop: _by_best_method(rates, rewards, stop))
-
-
-def _by_best_method(rates: Any, rewards: dict[str, Array], stop: Stop) -> tuple[Array, float]:
+    stop = Stop.current()
+    budget.spend(_ELIMINATION_COST * rates.shape[0])
     leaving, jumps = rates.sum(axis=1), rates.copy()
     jumps.data /= np.repeat(leaving, np.diff(jumps.indptr))
     links = (rates + rates.T).tocsr()
 
     def planned(operations: float) -> tuple[list[Array], dissection.Dissection] | None:
+        operations = min(operations, budget.left * _OPERATIONS_A_UNIT)
         groups = dissection.dissect(links, widest=(operations / 8) ** (1 / 3))  # a front and its two halves
         plan = groups and dissection.arrange(links, groups, [0])
         return (groups, plan) if groups and plan and plan.operations <= operations else None
 
     if not (found := planned(_QUICK_OPERATIONS)):
+        budget.spend(_ITERATION_COST * (rates.nnz + 4 * rates.shape[0]))
         chances, error = iteration.steady_state(jumps, leaving, stop)
         vague = [
             n
@@ -160,8 +187,9 @@ def _by_best_method(rates: Any, rewards: dict[str, Array], stop: Stop) -> tuple[
         else:
             return chances, error
         if not (found := planned(_MOST_OPERATIONS)):
-            raise GpupsiError(f"this model is too large to solve by elimination, and {problem}")
+            raise TooLarge(f"this model is too large to solve by elimination, and {problem}")
     groups, plan = found
+    budget.spend(plan.operations / _OPERATIONS_A_UNIT)
     check_memory(16 * plan.stored, "Use estimate.")
     chances = elimination.steady_state(jumps, links, groups, stop) * (leaving.min() / leaving)
     return chances / chances.sum(), 0.0

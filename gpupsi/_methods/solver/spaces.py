@@ -11,16 +11,25 @@ from gpupsi._analysis import structure
 from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.generator import all_states, rates_between
 from gpupsi._analysis.reachable import explore, start_law
-from gpupsi._errors import GpupsiError
+from gpupsi._budget import Budget
+from gpupsi._errors import TooLarge
 from gpupsi._events.invariants import parts_of
+from gpupsi._events.phases import with_one_start
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
-from gpupsi._methods.forward.cuts import measured_extent
+from gpupsi._methods.forward.cuts import refuse_overload
+from gpupsi._model.network import UNLIMITED, Network, PhaseType
 from gpupsi._types import Array
 
 _MOST_GROWTH = 24  # times that the cuts grow by half: from the first guess to far beyond the smallest float
+_STATE_COST = 8000  # at least, to solve for one
 _MOST_LINED = 2**18  # states, where customers are kept in order: the search takes a minute by then
-_TOO_MANY = "the solver takes up to {:,} states, and this model has more. Use estimate."
+_FIRST_CUT = 24  # where none is proved
+
+
+def _too_many(most: int, size: float | None) -> TooLarge:
+    has = f"some {size:.0e} or more" if size else "more"
+    return TooLarge(f"the solver takes up to {most:,} states, and this model has {has}. Use estimate.")
 
 
 class Space(NamedTuple):
@@ -30,23 +39,33 @@ class Space(NamedTuple):
     edge: Array  # the states at a cut
 
 
-def whole_box(facts: Facts, most: int) -> Space:
+def whole_box(facts: Facts, most: int, budget: Budget) -> Space:
     system = facts.uncut_system(phase_sets=False)
     if system.size > most:
-        raise GpupsiError(_TOO_MANY.format(most))
+        raise _too_many(most, min(system.size, 10**300))
+    budget.spend(system.size * (_STATE_COST + 40 * len(system.events)))
     states = all_states(system)
     return Space(system, states, rates_between(system, states), np.zeros(0, int))
 
 
-def from_start(facts: Facts, most: int) -> Iterator[Space]:
+def from_start(facts: Facts, most: int, budget: Budget) -> Iterator[Space]:
     """With the unlimited queues cut off ever further out, while the states are few enough."""
-    network, extent = facts.network, measured_extent(facts)
-    # A proved cut is for 2^-64, and a measured one has its margin on top.
-    cuts = {q: extent.cuts[q] * (0.35 if q in extent.measured else 0.7) for q in extent.unlimited}
+    network, extent = facts.network, facts.extent
+    refuse_overload(facts)
+    # A proved cut is for 2^-64, which is further than most measures need.
+    cuts = {
+        q: 0.7 * extent.cuts[q] if extent.cuts[q] < UNLIMITED else _first_cut(facts, q)
+        for q in extent.unlimited
+    }
     for growth in range(_MOST_GROWTH):
         bounds = list(extent.tops)
         for queue, cut in cuts.items():
             bounds[queue] = max(int(cut * 1.5**growth) + 2, network.queues[queue].start)
+        if (fewest := _fewest_states(facts, bounds)) > most:
+            if growth:
+                return
+            raise _too_many(most, fewest)
+        Budget(budget.left).spend(fewest * _STATE_COST)
         own = dict(
             enumerate(
                 min(bound + 1, _limits.LINE) if q.laws else bound + 1
@@ -57,13 +76,12 @@ def from_start(facts: Facts, most: int) -> Iterator[Space]:
             network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True
         ).system
         most = min(most, _MOST_LINED) if system.lines else most
-        if (
-            _fewest_states(facts, bounds) > most
-            or not (space := explore(system, most, bounds, start_law(system)[0])).is_whole
-        ):
+        space = explore(system, most, bounds, start_law(system)[0], budget)
+        if not space.is_whole:
             if growth:
                 return
-            raise GpupsiError(_TOO_MANY.format(most))
+            raise _too_many(most, None)
+        budget.spend(space.states.shape[1] * _STATE_COST)
         yield Space(system, space.states, space.rates(system), space.edge)
 
 
@@ -86,4 +104,20 @@ def _fewest_states(facts: Facts, bounds: list[int]) -> float:
         for law, own in zip(laws.laws, roomy, strict=True)
         if own
     )
-    return math.prod(bounds[q] + 1 for q in unbound) * max(closed, default=1)
+    sizes = (_fewest_at(network, q, bounds[q]) for q in unbound)
+    return float(min(math.prod(sizes) * max(closed, default=1), 10**300))
+
+
+def _fewest_at(network: Network, index: int, bound: int) -> int:
+    """Those who are served together may be in any phases."""
+    queue = network.queues[index]
+    served = bound if queue.is_shared else min(queue.servers, bound)
+    phases = max(
+        (len(with_one_start(law).initial) for _, law in queue.laws if isinstance(law, PhaseType)), default=1
+    )
+    return math.comb(served + phases, phases) + bound - served
+
+
+def _first_cut(facts: Facts, index: int) -> int:
+    servers = facts.network.queues[index].servers
+    return _FIRST_CUT + (servers if servers < UNLIMITED else 0)

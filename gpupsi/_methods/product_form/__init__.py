@@ -1,0 +1,1 @@
+"""Exact means of a network of product form, with no state space."""

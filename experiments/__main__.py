@@ -11,6 +11,7 @@ from experiments.report import Report
 
 EXPERIMENTS = (
     "defaults",
+    "coverage",
     "race",
     "loops",
     "features",

@@ -11,6 +11,10 @@ SECOND = 1e9
 class OverBudget(Exception):
     """The work would cost more than it was allowed."""
 
+    def __init__(self, work: float) -> None:
+        super().__init__(work)
+        self.work = work  # of the one step that went over
+
 
 class Budget:
     def __init__(self, left: float = math.inf) -> None:
@@ -20,4 +24,4 @@ class Budget:
         """Call it before doing the work."""
         self.left -= work
         if self.left < 0:
-            raise OverBudget
+            raise OverBudget(work)

@@ -89,9 +89,6 @@ class Facts:
         found: Found = self._measured[key]
         return found
 
-    def knows(self, key: Hashable) -> bool:
-        return key in self._measured
-
 
 @lru_cache(maxsize=32)
 def facts_of(network: Network) -> Facts:

@@ -121,7 +121,6 @@ def other_outputs():
         {"q": {"capacity": 330, "servers": 300, "rate": 1, "abandon": 0.5}},
         arrivals=[{"rate": 290, "to": "q"}],
     )
-    aimed = gpupsi.estimate(gpupsi.load("fork_join"), relative_error=0.1, seed=7, backend="cpu")
     return plain(
         {
             "states": [gpupsi.sample(each, 40, seed=7).states.tolist() for each in (chain, rounded)],
@@ -129,7 +128,6 @@ def other_outputs():
             "estimate": unversioned(gpupsi.estimate(chain, 99, seed=7, backend="cpu")),
             "solve": gpupsi.solve(chain).probabilities.tolist(),
             "many servers": drawn(gpupsi.sample(crowd, 20, seed=7)),
-            "relative error": unversioned(aimed),
         }
     )
 

@@ -12,11 +12,11 @@ import gpupsi
 from experiments.models import tandem
 from gpupsi._backends.base import Slots
 from gpupsi._backends.numpy.backend import exact_sums
-from gpupsi._expressions import intervals
+from gpupsi._expressions import algebra, intervals
 from gpupsi._expressions.algebra import spelt
 from gpupsi._expressions.parser import parse
 from gpupsi._model.scope import Scope
-from tests.helpers import opened
+from tests.helpers import ALARM, fit, opened
 from tests.oracles.brute_force import every_box
 
 SCOPE = Scope({"half": 0.5}, ["q0", "q1"])
@@ -133,3 +133,35 @@ def test_mistakes_are_named(text, message):
 def test_a_sum_over_thousands_of_queues_is_not_deep():
     names = [f"q{k}" for k in range(5000)]
     assert intervals.extent(parse(" + ".join(names), Scope({}, names), "test"), (2,) * 5000) == (0, 10_000)
+
+
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("exp(q - 300)", lambda q: np.exp(q - 300)),
+        ("log(q / 7 + 1e-9)", lambda q: np.log(q / 7 + 1e-9)),
+        ("sqrt(q)", np.sqrt),
+        ("-(q - 9) ** 3 + 2 ** -2 ** 2", lambda q: -((q - 9) ** 3) + 1 / 16),
+        ("(q - 9) ** 2", lambda q: (q - 9) ** 2),
+        ("q ** 0.7 * 0.99 ** q", lambda q: q**0.7 * 0.99**q),
+    ],
+)
+def test_powers_and_logarithms_match_numpy_and_their_bounds_hold(text, function):
+    code, counts = parse(text, Scope({}, ["q"]), "here"), np.arange(600)
+    found = intervals.values(code, counts[None])
+    assert found == pytest.approx(function(counts.astype(float)), rel=1e-14, abs=0)
+    low, high = intervals.bounds(code, counts[None, :-20], counts[None, 20:])
+    assert all((low <= found[k : k + 580]).all() and (found[k : k + 580] <= high).all() for k in range(21))
+    assert parse(algebra.spelt(code, ["q"]), Scope({}, ["q"]), "here") == code
+
+
+def test_a_rate_may_be_a_power(backend):
+    model = gpupsi.Model(
+        {"q": {"capacity": 6, "rate": "q ** 0.5"}}, arrivals=[{"rate": "2 * exp(-q / 3)", "to": "q"}]
+    )
+    found, expected = (gpupsi.sample(model, 3000, seed=1, backend=each)["q"] for each in (backend, "numpy"))
+    weights = np.cumprod([1, *(2 * np.exp(-k / 3) / (k + 1) ** 0.5 for k in range(6))])
+    assert (
+        np.array_equal(found, expected)
+        and fit(np.bincount(found, minlength=7), weights / weights.sum()) > ALARM
+    )

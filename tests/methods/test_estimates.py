@@ -59,7 +59,7 @@ def test_sums_do_not_depend_on_the_split_of_the_work():
 def test_counts_are_exact_past_2_to_the_32():
     part = Tally(2**32, *[[Sums((2**32 - 1) * UNIT, (2**32 - 1) * UNIT)]] * 2)
     tally = Tally.from_json(json.loads(json.dumps(part.plus(part).plus(part).to_json())))
-    estimate = tally.estimates([Quantity("p", (0, 1))], 0.95)["p"]
+    estimate = tally.estimates([Quantity("p", (0, 1))], 0.95)[0]
     assert tally.low[0].total == (3 * 2**32 - 3) * UNIT
     assert (1 - estimate.low) * tally.groups == pytest.approx(stats.gamma.ppf(0.975, 4), rel=1e-5)
 
@@ -118,14 +118,14 @@ def test_averaging_is_unbiased_and_cuts_the_variance(keywords):
 
 
 def test_relative_error_is_met_by_a_number_fixed_beforehand():
-    found = gpupsi.estimate(LOADED, relative_error=0.05, seed=1)
+    found = gpupsi.estimate(LOADED, relative_error=0.05, method="samples", seed=1)
     assert 0.03 < max(map(stopping.relative_error, found.values())) <= 0.05 and not found.notes
     assert dict(found) == dict(gpupsi.estimate(LOADED, found.samples, seed=1))
 
 
 def test_an_error_that_cannot_be_met_is_reported():
     found = gpupsi.estimate(gpupsi.load("rare_overflow"), 20_000, relative_error=0.1, seed=1)
-    assert found.samples == 20_000 and "not 0.1" in found.notes[0]
+    assert found.samples == 20_000 and "Short of ± 10 %" in found.notes[0]
 
 
 def test_a_time_budget_is_spent_by_the_pilots_pace(monkeypatch):
@@ -136,14 +136,14 @@ def test_a_time_budget_is_spent_by_the_pilots_pace(monkeypatch):
         asked.append(indices)
         return Tally(len(indices))
 
-    monkeypatch.setattr(stopping.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(stopping, "working_time", lambda: clock[0])
     groups = stopping.groups_to_draw(stopping.Target(None, seconds=10), 2**61, 0.0, run, lambda _: 1.0)
     assert 9 < clock[0] + groups / 1e5 <= 10 and groups > 5e5
     assert min(indices.start for indices in asked) >= 2**62
 
 
 def test_a_time_budget_gives_a_plain_mean():
-    found = gpupsi.estimate(LOADED, seconds=0.3, seed=1)
+    found = gpupsi.estimate(LOADED, seconds=0.3, method="samples", seed=1)
     assert dict(found) == dict(gpupsi.estimate(LOADED, found.samples, seed=1))
 
 
@@ -164,6 +164,7 @@ def test_the_report_on_one_queue():
     mean, flow = law @ np.arange(5), 1.8 * (1 - law[-1])
     exact = {"mean": mean, "utilisation": 1 - law[0], "empty": law[0], "full": law[-1], "throughput": flow}
     exact |= {"loss_rate": 1.8 * law[-1], "time": mean / flow}
+    exact |= {"waiting": mean - 1 + law[0], "wait": (mean - 1 + law[0]) / flow}
     assert list(report) == [f"q.{name}" for name in exact]
     assert all(covers(report[f"q.{name}"], value) for name, value in exact.items())
     assert report.distributions["q"] == pytest.approx(law, abs=0.006)
@@ -218,7 +219,6 @@ def test_a_sweep_compiles_once_and_may_start_at_zero(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: gpupsi.estimate(LOADED), "give n, relative_error or seconds"),
         (lambda: gpupsi.estimate(LOADED, 0), "n must be a whole number"),
         (lambda: gpupsi.sample(LOADED, 2.5), "n must be a whole number"),
         (lambda: gpupsi.sample(LOADED, 10**14), "GB of memory"),
@@ -230,7 +230,7 @@ def test_a_sweep_compiles_once_and_may_start_at_zero(monkeypatch):
         (lambda: gpupsi.estimate(LOADED, 5)["ful"], "Did you mean 'full'"),
         (lambda: gpupsi.estimate(LOADED, 5, measures="ful"), "Did you mean 'full'"),
         (lambda: gpupsi.estimate(LOADED, 5, confidence=95), "confidence must be"),
-        (lambda: gpupsi.estimate(queue(), 5, window=9), "Name some"),
+        (lambda: gpupsi.estimate(queue(), 5, window=9, unfinished="bounds"), "Name some"),
         (lambda: gpupsi.sweep(LOADED, {"rho": 0.5}, 5), "lists of values"),
         (lambda: gpupsi.sweep(LOADED, {"roh": [0.5]}, 5), "Did you mean 'rho'"),
         (lambda: gpupsi.solve(gpupsi.load("delta")), "Use estimate"),

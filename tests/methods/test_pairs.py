@@ -118,9 +118,10 @@ def test_auto_takes_samples_where_they_couple_and_else_pairs():
     ]
 
 
-def test_a_slow_model_keeps_its_samples_and_is_told_of_pairs(caplog):
-    assert gpupsi.estimate(tandem(1, 20, 0.8, erlang(10)), 4096, measures="q0", seed=1).method == "samples"
-    assert "method='pairs' would give" in caplog.text
+def test_a_slow_model_keeps_its_samples_only_if_their_number_is_given():
+    model = tandem(1, 20, 0.8, erlang(10))
+    assert gpupsi.estimate(model, 4096, measures="q0", seed=1).method == "samples"
+    assert gpupsi.estimate(model, measures="q0", backend="cpu", seed=1).method == "pairs"
 
 
 def test_aims_sweeps_and_the_command(capsys):

@@ -186,4 +186,6 @@ def test_checkpoints_of_format_2_resume(tmp_path):
     resumed = gpupsi.sample(model, 30, checkpoint=tmp_path / "sample")
     assert np.array_equal(resumed["q.b"], gpupsi.sample(model, 30, seed=1)["q.b"])
     resumed = gpupsi.estimate(model, 100, checkpoint=tmp_path / "pairs")
-    assert dict(resumed) == dict(gpupsi.estimate(model, 100, method="pairs", seed=1))
+    exact = gpupsi.solve(model)
+    assert (resumed.method, resumed.samples) == ("pairs", 100) and "q.wait" not in resumed
+    assert all(resumed[name].value == pytest.approx(exact[name], rel=0.1) for name in ("q.mean", "q.b.time"))

@@ -6,7 +6,6 @@ that of an index times the indices that a short pilot says the aim needs. All go
 machine chooses alike.
 """
 
-import contextlib
 import math
 from typing import TYPE_CHECKING
 
@@ -27,9 +26,9 @@ if TYPE_CHECKING:
     from gpupsi._methods.means.choice import Choice
 
 _FIRST_BUDGET = 0.8 * SECOND  # about what it takes to compile a model's kernels
-_GROWTH = 4
-_LAST_BUDGET = 3 * SECOND  # after which one method is given all that it needs
-_PRODUCT_FORM_BUDGET = 3 * SECOND
+_SECOND_BUDGET, _LAST_BUDGET = 3 * SECOND, 10 * SECOND  # after which pairs are given all that they need
+_SOLVER_BUDGET = 100 * SECOND
+_FAVOUR = 4  # times the budget, for product form: its cost is known beforehand, so none is wasted
 
 
 class Race:
@@ -44,42 +43,49 @@ class Race:
             options,
         )
 
+    @property
+    def _least_to_solve(self) -> list[float]:
+        """What an exact answer is known to cost at least. It is kept with the facts, to spare a second
+        try."""
+        return self.facts.once((Exact, tuple(self.measure_set.terms)), lambda: [0.0])
+
     def winner(self) -> "Exact | Choice":
         facts, most = self.facts, self.request.budget
         diagnosis.refuse(facts.forgotten_start)
-        if found := self._exact(min(_PRODUCT_FORM_BUDGET, most / 2), min(_FIRST_BUDGET, most / 2)):
+        if found := self._exact(min(_FIRST_BUDGET, most / 2)):
             return found
         from gpupsi._methods.means.entrants import Entrants  # which an exact answer need not import
 
-        entrants, budget = Entrants(facts, self.measure_set, self.request, self.options), _FIRST_BUDGET
-        while True:
-            best = None if facts.faults.several_classes else entrants.best(budget)
-            cost = best.total if best else math.inf
-            if best and cost <= _GROWTH * _FIRST_BUDGET:
-                return best.choice
-            is_last = best is not None or budget >= min(most, _LAST_BUDGET)
-            budget = min(cost / 2, most, _LAST_BUDGET * _GROWTH) if is_last else budget * _GROWTH
-            if found := self._exact(min(budget, most), min(budget, most)):
+        entrants = Entrants(facts, self.measure_set, self.request, self.options)
+        budgets = sorted({min(budget, most) for budget in (_FIRST_BUDGET, _SECOND_BUDGET, _LAST_BUDGET)})
+        for budget, following in zip(budgets, [*budgets[1:], min(most, _SOLVER_BUDGET)], strict=True):
+            if not facts.faults.several_classes and (best := entrants.best(budget)):
+                # Sampling has all the cores, and the solver one.
+                allowed = min(best.total / 3, most, _SOLVER_BUDGET)
+                return (self._exact(allowed) if allowed > 2 * _FIRST_BUDGET else None) or best.choice
+            if found := self._exact(following):
                 return found
-            if is_last:
-                return best.choice if best else entrants.last_resort()
+        return entrants.last_resort()
 
-    def _exact(self, for_product_form: float, for_solver: float) -> Exact | None:
+    def _exact(self, budget: float) -> Exact | None:
+        least = self._least_to_solve
+
         def attempt() -> Exact | None:
             refuse_overload(self.facts)
-            with contextlib.suppress(OverBudget):
+            needed = math.inf
+            try:
                 if found := exact.by_product_form(
-                    self.model, self.facts, self.measure_set, Budget(for_product_form)
+                    self.model, self.facts, self.measure_set, Budget(_FAVOUR * budget)
                 ):
                     return found
+            except OverBudget as error:
+                needed = error.work / _FAVOUR
             try:
-                return exact.by_solver(self.model, self.measure_set, Budget(for_solver))
-            except (OverBudget, TooLarge):
+                return exact.by_solver(self.model, self.measure_set, Budget(budget))
+            except (OverBudget, TooLarge) as error:
+                least[0] = max(budget, min(needed, error.work if isinstance(error, OverBudget) else math.inf))
                 return None
 
-        if not self.options.may_solve:
+        if not self.options.may_solve or budget <= least[0]:
             return None
-        key = Exact, tuple(self.measure_set.terms), for_product_form, for_solver
-        if self.facts.knows(key):  # only failures are kept
-            return None
-        return watched(self.options, "solving", attempt) or self.facts.once(key, lambda: None)
+        return watched(self.options, "solving", attempt)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpupsi import _limits
-from gpupsi._analysis import structure
+from gpupsi._analysis import structure, traffic
 from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.generator import all_states, rates_between
 from gpupsi._analysis.reachable import explore, start_law
@@ -18,7 +18,7 @@ from gpupsi._events.phases import with_one_start
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
 from gpupsi._methods.forward.cuts import refuse_overload
-from gpupsi._model.network import UNLIMITED, Network, PhaseType
+from gpupsi._model.network import ALWAYS, UNLIMITED, Network, PhaseType
 from gpupsi._types import Array
 
 _MOST_GROWTH = 24  # times that the cuts grow by half: from the first guess to far beyond the smallest float
@@ -65,7 +65,7 @@ def from_start(facts: Facts, most: int, budget: Budget) -> Iterator[Space]:
             if growth:
                 return
             raise _too_many(most, fewest)
-        Budget(budget.left).spend(fewest * _STATE_COST)
+        Budget(budget.left).spend(fewest * _orders(facts, bounds) * _STATE_COST)
         own = dict(
             enumerate(
                 min(bound + 1, _limits.LINE) if q.laws else bound + 1
@@ -118,6 +118,27 @@ def _fewest_at(network: Network, index: int, bound: int) -> int:
     return math.comb(served + phases, phases) + bound - served
 
 
-def _first_cut(facts: Facts, index: int) -> int:
-    servers = facts.network.queues[index].servers
-    return _FIRST_CUT + (servers if servers < UNLIMITED else 0)
+def _orders(facts: Facts, bounds: list[int]) -> float:
+    """How many times over the order of waiting customers multiplies the states. Only a guess, for a
+    budget."""
+    network, doublings = facts.network, 0.0
+    for index, queue in enumerate(network.queues):
+        kinds = [kind for kind, _ in queue.laws if network.place(index, kind) not in facts.conserved.by_place]
+        if len(kinds) > 1 and not queue.is_shared and (waiting := bounds[index] - queue.servers) > 0:
+            levels = {network.priorities[kind] for kind in kinds} if queue.discipline != "fcfs" else {0}
+            doublings += (
+                waiting
+                if len(levels) < len(kinds)
+                else math.log2(math.comb(waiting + len(kinds), len(kinds)) / (waiting + 1))
+            )
+    return 2.0 ** min(doublings, 100)
+
+
+def _first_cut(facts: Facts, index: int) -> float:
+    """Where the tail would end if it fell as fast as the load says."""
+    network, queue = facts.network, facts.network.queues[index]
+    is_plain = not (queue.abandon or network.events or any(network.rate_formulas()))
+    is_plain &= all(each.when == ALWAYS for each in network.arrivals)
+    load = traffic.offered_loads(network).get(index, 0) if is_plain else 0
+    tail = min(max(_FIRST_CUT / -math.log(load), _FIRST_CUT), 50 * _FIRST_CUT) if 0 < load < 1 else _FIRST_CUT
+    return tail + (queue.servers if queue.servers < UNLIMITED else 0)

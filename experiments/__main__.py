@@ -22,6 +22,7 @@ EXPERIMENTS = (
     "cluster",
     "closed",
     "pairs",
+    "stiff",
     "peers",
     "imports",
     "solver",

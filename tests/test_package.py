@@ -23,6 +23,7 @@ STAGES = [
     "_formats",
     "_events",
     "_analysis",
+    "_routines",
     "_codegen",
     "_backends",
     "_driver",

@@ -18,7 +18,7 @@ from gpupsi._model.network import UNLIMITED, Network
 
 # The first formats whose readers know these methods.
 PAIRS_FORMAT = GUIDED_FORMAT = 2
-EXACT_FORMAT = COVARIANCE_FORMAT = 3
+EXACT_FORMAT = COVARIANCE_FORMAT = SKIPPING_FORMAT = REDUCED_FORMAT = 3
 _FUNCTIONS_OF_FORMAT_3 = re.compile(r"\*\*|\b(exp|log|sqrt)\s*\(", re.IGNORECASE)
 
 

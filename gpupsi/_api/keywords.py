@@ -33,6 +33,7 @@ class BatchKeywords(Running, total=False):
     start: int
     split: int | None
     unfinished: str
+    skip: bool
 
 
 class SampleKeywords(BatchKeywords, total=False):

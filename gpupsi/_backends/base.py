@@ -101,7 +101,32 @@ class Ensemble:
         self.hits = backend.zeros((self.replicates,), np.float64)  # the particles there, after the ramp
 
 
-class Backend(ABC):
+class Memory(ABC):
+    """Arrays on one thread or device, and their sums."""
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
+        return np.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
+        return np.zeros(shape, dtype)
+
+    def upload(self, array: Array) -> Buffer:
+        return np.ascontiguousarray(array)
+
+    def download(self, buffer: Buffer) -> Array:
+        return np.asarray(buffer)
+
+    @abstractmethod
+    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
+        """The sums over the slots from `begin` on, of the first `rows` rows of values[side, measure]."""
+
+    @abstractmethod
+    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
+        """Weighted sums of the rows of values[0], each added up in its mapping's order: an array [1, sum,
+        slot]."""
+
+
+class Backend(Memory):
     """One model on one thread or device. Boxes are arrays [lower or upper, component, slot]."""
 
     name: str  # for results and messages only: what a backend can do, it says below
@@ -121,18 +146,6 @@ class Backend(ABC):
 
     def __init__(self, system: System, stop: Stop) -> None:
         self.system, self.stop = system, stop
-
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        return np.empty(shape, dtype)
-
-    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        return np.zeros(shape, dtype)
-
-    def upload(self, array: Array) -> Buffer:
-        return np.ascontiguousarray(array)
-
-    def download(self, buffer: Buffer) -> Array:
-        return np.asarray(buffer)
 
     def new_boxes(self, width: int) -> Buffer:
         return self.empty((2, len(self.system.components), width), self.word)
@@ -188,17 +201,8 @@ class Backend(ABC):
         """Write bounds to values[side, measure, slot]. If `listing`, return the slots not yet settled."""
 
     @abstractmethod
-    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
-        """The sums over the slots from `begin` on, of the first `rows` rows of values[side, measure]."""
-
-    @abstractmethod
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
         """sums += sign * values, both being arrays [side, measure, slot]. The sums may have one side only."""
-
-    @abstractmethod
-    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
-        """Weighted sums of the rows of values[0], each added up in its mapping's order: an array [1, sum,
-        slot]."""
 
     @abstractmethod
     def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Sums, Tilt, Tuning
+from gpupsi._backends.base import Backend, Buffer, Ensemble, Memory, Slots, Sums, Tilt, Tuning
 from gpupsi._backends.watch import AlarmPassed, watched
 from gpupsi._codegen import guides
 from gpupsi._codegen.patterns import envelopes, word_bits
@@ -27,10 +27,16 @@ _MOST_WEIGHED = 2**16  # slots that one thread goes through in a launch: a few m
 LEAST_STACK = 16  # serves nearly every measure, so one module does; deeper ones get their own
 
 
-@lru_cache(maxsize=16)
-def batch_source(bits: int, stack: int = LEAST_STACK) -> str:
-    """The kernels that do not depend on the model."""
-    return assemble(include("batch/all.h"), sizes=sizes(bits, STACK=stack))
+# The files of kernels/batch/ that are compiled by themselves, so that a call waits only for those it uses.
+_MODULES = {"evaluate": "measures", "resample": "resample", "spread": "resample", "reweigh": "tilt"}
+_MODULES |= dict.fromkeys(("total", "accumulate", "combine_rows"), "sums")
+
+
+@lru_cache(maxsize=64)
+def batch_source(bits: int, stack: int = LEAST_STACK, kernel: str | None = None) -> str:
+    """The kernels that do not depend on the model: all, or the module of one."""
+    module = _MODULES.get(kernel, "boxes") if kernel else "all"
+    return assemble(include(f"batch/{module}.h"), sizes=sizes(8 if module == "sums" else bits, STACK=stack))
 
 
 def threshold_tables(cuts: Array, events: int) -> dict[str, Any]:
@@ -59,10 +65,46 @@ def listed_slots(numbers: Array) -> dict[str, Any]:
     return {"numbers": numbers.astype(np.uint32), "listed": True, "count": len(numbers)}
 
 
-class Compiled(Backend):
+class CompiledMemory(Memory):
+    warp = block = 1  # the threads of a launch that run in lockstep, and that can wait for each other
+
+    @abstractmethod
+    def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
+        """Run a kernel of the batch source."""
+
+    def _uploaded(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {name: x if isinstance(x, int) else self.upload(x) for name, x in given.items()}
+
+    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
+        sums, width = self.zeros((rows, 2 * _LIMBS + 1), np.uint64), values.shape[2]
+        warps = -(-width // (_SUMMED * self.warp)) if self.warp > 1 else 1
+        sizes = {"width": width, "begin": begin, "rows": rows, "warps": warps}
+        self.launch("total", rows * warps * self.warp, values=values, sums=sums, **sizes)
+        limbs = self.download(sums).view(np.int64)
+        return list(
+            map(Sums, _joined(limbs[:, :_LIMBS]), _joined(limbs[:, _LIMBS:-1]), limbs[:, -1].tolist())
+        )
+
+    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
+        width, terms = (
+            values.shape[2],
+            {
+                "starts": np.cumsum([0, *map(len, combinations)]),
+                "rows": np.array([row for each in combinations for row in each], np.int64),
+                "weights": np.array(
+                    [weight for each in combinations for weight in each.values()], np.float64
+                ),
+                "count": len(combinations),
+            },
+        )
+        sums = self.zeros((1, len(combinations), width), np.float64)
+        self.launch("combine_rows", width, sums=sums, values=values, width=width, each=self._uploaded(terms))
+        return sums
+
+
+class Compiled(CompiledMemory, Backend):
     _model: dict[str, Any]  # this and the next are structs of kernels/common/arguments.h
     _thresholds: dict[str, Any]
-    warp = block = 1  # the threads of a launch that run in lockstep, and that can wait for each other
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning) -> None:
         super().__init__(system, stop)
@@ -73,16 +115,9 @@ class Compiled(Backend):
         self._tops, self._alarm = self.upload(system.start_box.astype(self.word)), self.zeros((1,), np.uint32)
         self._programs: dict[int, tuple[Sequence[Code], dict[str, Any], int]] = {}
 
-    @abstractmethod
-    def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
-        """Run a kernel of the batch source."""
-
     def load_model(self, records: Array) -> None:
         self._model = self._uploaded(model_tables(self.system, self.bits, records))
         self.set_thresholds(stream_tables(self.system)["cuts"][:-1])
-
-    def _uploaded(self, given: dict[str, Any]) -> dict[str, Any]:
-        return {name: x if isinstance(x, int) else self.upload(x) for name, x in given.items()}
 
     def set_thresholds(self, cuts: Array) -> None:
         self._thresholds = self._uploaded(threshold_tables(cuts, len(self.system.events)))
@@ -149,37 +184,11 @@ class Compiled(Backend):
             "evaluate", boxes, slots, room, stack, measures=measures, values=values, listing=listing
         )
 
-    def total(self, values: Buffer, rows: int, begin: int = 0) -> list[Sums]:
-        sums, width = self.zeros((rows, 2 * _LIMBS + 1), np.uint64), values.shape[2]
-        warps = -(-width // (_SUMMED * self.warp)) if self.warp > 1 else 1
-        sizes = {"width": width, "begin": begin, "rows": rows, "warps": warps}
-        self.launch("total", rows * warps * self.warp, values=values, sums=sums, **sizes)
-        limbs = self.download(sums).view(np.int64)
-        return list(
-            map(Sums, _joined(limbs[:, :_LIMBS]), _joined(limbs[:, _LIMBS:-1]), limbs[:, -1].tolist())
-        )
-
     def accumulate(self, sums: Buffer, values: Buffer, slots: Slots, sign: int = 1) -> None:
         sizes = {"rows": sums.shape[0] * sums.shape[1], "width": sums.shape[2]}
         self.launch(
             "accumulate", slots.size, sums=sums, values=values, slots=self._slots(slots), sign=sign, **sizes
         )
-
-    def combine(self, values: Buffer, combinations: Sequence[Mapping[int, float]]) -> Buffer:
-        width, terms = (
-            values.shape[2],
-            {
-                "starts": np.cumsum([0, *map(len, combinations)]),
-                "rows": np.array([row for each in combinations for row in each], np.int64),
-                "weights": np.array(
-                    [weight for each in combinations for weight in each.values()], np.float64
-                ),
-                "count": len(combinations),
-            },
-        )
-        sums = self.zeros((1, len(combinations), width), np.float64)
-        self.launch("combine_rows", width, sums=sums, values=values, width=width, each=self._uploaded(terms))
-        return sums
 
     def apart(self, boxes: Buffer, others: Buffer, slots: Slots) -> Slots:
         return self._list("apart", boxes, slots, slots.size, LEAST_STACK, others=others)

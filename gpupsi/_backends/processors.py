@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 from gpupsi._backends.base import Backend, Follower, Tuning
 from gpupsi._backends.cpu.compiler import ADVICE, CompileError, Compiler, find_compiler
 from gpupsi._backends.cuda.devices import survey
+from gpupsi._backends.machine import Machine
 from gpupsi._errors import BackendError, GpupsiError, notice_once
 from gpupsi._events.system import System
 from gpupsi._stop import Stop
@@ -49,6 +50,19 @@ class Processor(NamedTuple):
         from gpupsi._backends.numpy.backend import Reference
 
         return Reference(system, stop)
+
+    def machine(self, stop: Stop) -> Machine:
+        if self.backend == "cuda":
+            from gpupsi._backends.cuda.machine import CudaMachine
+
+            return CudaMachine(stop, self.device, self.queue)
+        if self.compiler:
+            from gpupsi._backends.cpu.machine import CpuMachine
+
+            return CpuMachine(stop, self.compiler)
+        from gpupsi._backends.numpy.machine import NumpyMachine
+
+        return NumpyMachine(stop)
 
     def follower(self, system: System, stop: Stop) -> Follower:
         from gpupsi._backends.cpu.follower import follower_for

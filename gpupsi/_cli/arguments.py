@@ -190,7 +190,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plot-envelopes", metavar="FILE", help="Also draw the first sample's envelopes.")
 
     piloting = {
-        name: each for name, each in _of(gpupsi.sample_batches).items() if name not in ("start", "unfinished")
+        name: each
+        for name, each in _of(gpupsi.sample_batches).items()
+        if name not in ("start", "unfinished", "skip")
     }
     check = _command(commands, "check", "explain a model and warn of its faults", piloting, output=None)
     check.add_argument("--plot", metavar="FILE", help="Draw the network, as .png, .svg or .pdf.")

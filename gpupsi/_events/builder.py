@@ -57,8 +57,8 @@ class SystemBuilder:
     """Conditions are made for the `tops`, which no count can pass, so the events do not depend on the
     counters. Those may be shorter, and `updates` fits the cases to them."""
 
-    def __init__(self, network: Network, extent: Extent, plain: bool) -> None:
-        self.network, self.extent, self.plain = network, extent, plain
+    def __init__(self, network: Network, extent: Extent, plain: bool, jumps: bool) -> None:
+        self.network, self.extent, self.plain, self.jumps = network, extent, plain, jumps
         self.is_elementary, self.conserved = extent.is_elementary, extent.conserved
         self.laws = () if self.is_elementary else self.conserved.laws
         self.tops, self.ceilings, self.initial = list[int](), list[int](), list[int]()
@@ -79,7 +79,8 @@ class SystemBuilder:
                 steps[queue] = max(steps[queue], delivery.batch)
         for queue, value in (change for event in self.network.events for change in (*event.add, *event.set)):
             steps[queue] = max(steps[queue], value if isinstance(value, int) else 2**20)
-        return [min(LOOK_EVENTS * step, _limits.CAPACITY // 2) for step in steps]
+        events = 2 if self.jumps else LOOK_EVENTS
+        return [min(events * step, _limits.CAPACITY // 2) for step in steps]
 
     def component(self, top: int, owner: int | None = None, start: int = 0, is_set: bool = False) -> int:
         """One that counts some of the customers of the queue `owner` is no larger than that queue's count."""
@@ -94,6 +95,8 @@ class SystemBuilder:
         """The end of the queue's counter."""
         top, cut = self.extent.tops[queue], self.extent.cuts[queue]
         room = max(self.extent.rooms[queue], self.network.queues[queue].start, 0 if self.plain else cut)
+        if self.jumps and queue not in self.ordered:
+            return top
         if room >= top or (not self.plain and top < UNLIMITED):
             return top
         needed = room + self.margins[queue]
@@ -122,6 +125,8 @@ class SystemBuilder:
     def reach(self, component: int) -> int:
         """The most that a rate allows for. Passing the cut of an unlimited queue is then an error."""
         owner = self.owners[component]
+        if self.jumps and owner is not None:
+            return min(self.tops[component], self.ceiling(owner))
         if self.tops[component] < UNLIMITED or owner is None:
             return self.tops[component]
         self.rate_bound.add(owner)
@@ -192,8 +197,12 @@ class SystemBuilder:
         last = self.reach(component) if last == UNLIMITED else last
         if last < first:
             return 0.0, []
+        waiting = apply(Op.SUB, count(component), number(first - 1))
+        busy = apply(Op.MIN, waiting, number(last - first + 1))
+        if self.jumps and first < last and not isinstance(rate, tuple):
+            scale = Formula(waiting if last == self.tops[component] else busy, thins=True, scales=True)
+            return rate, [all_of(self.at_least(component, first), guard, scale)]
         if isinstance(rate, tuple):
-            busy = apply(Op.MIN, apply(Op.SUB, count(component), number(first - 1)), number(last - first + 1))
             pace = rate if first == last else apply(Op.MUL, rate, busy)
             return self.once(label, pace, all_of(self.at_least(component, first), guard))
         if (self.is_elementary and not self.plain) or last - first < _MOST_EACH:
@@ -208,6 +217,8 @@ class SystemBuilder:
             return rate, [guard]
         problem = f"{label}: the rate is negative or undefined"
         self.suspect(problem, rate, guard, apply(Op.LT, rate, number(0)), lambda low, _: low < 0)
+        if self.jumps:
+            return 1.0, [all_of(guard, Formula(rate, thins=True, scales=True))]
         if (form := algebra.linear(rate)) and len(form.weights) == 1 and (picked := self._linear(form)):
             return picked[0], [all_of(picked[1], guard)]
         rate = _within(rate, guard)

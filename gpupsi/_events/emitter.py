@@ -19,8 +19,8 @@ from gpupsi._stop import Stop
 class Emitter(Layout):
     """Collects the events, and the flows of customers that they make."""
 
-    def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool) -> None:
-        super().__init__(network, extent, phase_sets, plain)
+    def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool, jumps: bool) -> None:
+        super().__init__(network, extent, phase_sets, plain, jumps)
         self.events, self.flows, self.entries = list[Event](), list[Flow](), list[Entry]()
         self.balks = list[Flow]()
 

@@ -47,6 +47,8 @@ def chance(condition: Condition) -> Code:
             Op.MAX, apply(Op.SUB, count(condition.component), number(condition.offset)), number(0)
         )
         code = apply(Op.DIV, apply(Op.MIN, waiting, size), size)
+    elif condition.scales:
+        code = apply(Op.MAX, condition.code, number(0))
     elif condition.thins:
         code = apply(Op.MIN, apply(Op.MAX, condition.code, number(0)), number(1))
     else:

@@ -24,8 +24,8 @@ _MOST_COMBINATIONS = 16
 
 
 class Layout:
-    def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool) -> None:
-        self.network, self.builder = network, (builder := SystemBuilder(network, extent, plain))
+    def __init__(self, network: Network, extent: Extent, phase_sets: bool, plain: bool, jumps: bool) -> None:
+        self.network, self.builder = network, (builder := SystemBuilder(network, extent, plain, jumps))
         self.stations = {
             index: station(builder, index) for index, queue in enumerate(network.queues) if queue.laws
         }

@@ -17,9 +17,11 @@ from gpupsi._model.network import Network
 
 
 @lru_cache(maxsize=16)
-def lower(network: Network, extent: Extent, phase_sets: bool = True, plain: bool = False) -> System:
-    """With `plain`, for single trajectories."""
-    emitter = Emitter(network, extent, phase_sets, plain)
+def lower(
+    network: Network, extent: Extent, phase_sets: bool = True, plain: bool = False, jumps: bool = False
+) -> System:
+    """With `plain`, for single trajectories. With `jumps`, for the jump loop."""
+    emitter = Emitter(network, extent, phase_sets, plain, jumps)
     for number, arrival in enumerate(network.arrivals):
         add_arrival(emitter, number, arrival)
     for route in network.routes:
@@ -59,4 +61,5 @@ def _system(emitter: Emitter) -> System:
         again=emitter.again,
         lines=tuple(line.cells for line in emitter.lines if line.cells),
         plain=builder.plain,
+        jumps=builder.jumps,
     )

@@ -1,5 +1,6 @@
 """The quantities of the standard report, as expressions of the state."""
 
+import math
 from functools import lru_cache
 
 from gpupsi._events.extent import Extent
@@ -8,7 +9,7 @@ from gpupsi._events.invariants import Conserved
 from gpupsi._events.system import Flow, System
 from gpupsi._expressions.algebra import apply, chain, count, number, operands, terms_of, total
 from gpupsi._expressions.code import Code, Op
-from gpupsi._expressions.conditions import FALSE
+from gpupsi._expressions.conditions import FALSE, Formula, tests
 from gpupsi._model.derived import places, wholes
 from gpupsi._model.network import ALWAYS, UNLIMITED, Network, Transfer
 
@@ -135,10 +136,15 @@ def _rate(flow: Flow, customers: Code) -> Code:
     return rate if customers == number(1) else apply(Op.MUL, rate, customers)
 
 
+def _bound(most: float, flows: list[Flow]) -> float:
+    is_scaled = any(isinstance(t, Formula) and t.scales for flow in flows for t in tests(flow.condition))
+    return math.inf if is_scaled and most else float(most)
+
+
 def _entering(flows: list[Flow]) -> tuple[Code, float]:
     flows = [flow for flow in flows if flow.ceiling and flow.condition != FALSE]
     most = sum(f.rate * (min(f.batch, f.ceiling) if isinstance(f.batch, int) else UNLIMITED) for f in flows)
-    return chain(Op.ADD, (_rate(flow, _fitting(flow)) for flow in flows)), float(most)
+    return chain(Op.ADD, (_rate(flow, _fitting(flow)) for flow in flows)), _bound(most, flows)
 
 
 def _lost(flows: list[Flow]) -> tuple[Code, float]:
@@ -154,4 +160,4 @@ def _lost(flows: list[Flow]) -> tuple[Code, float]:
                     )
                 )
                 most += flow.rate * flow.batch
-    return chain(Op.ADD, terms), most
+    return chain(Op.ADD, terms), _bound(most, flows) if terms else 0.0

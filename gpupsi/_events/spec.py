@@ -26,6 +26,7 @@ class SystemSpec(NamedTuple):
     shares_clocks: bool = False
     is_lazy: bool = False  # with an event that does nothing
     only: tuple[int, ...] = ()  # the components that are wanted, if not all are
+    jumps: bool = False
 
     @property
     def system(self) -> System:
@@ -50,7 +51,7 @@ class SystemSpec(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _system(spec: SystemSpec) -> System:
-    system = lower(spec.network, spec.extent, spec.phase_sets, spec.plain)
+    system = lower(spec.network, spec.extent, spec.phase_sets, spec.plain, spec.jumps)
     system = pruned(system, spec.only) if spec.only else system
     system = with_shared_clocks(system) if spec.shares_clocks else system
     void = Event("nothing", system.total_rate / _LAZINESS, ())

@@ -17,7 +17,16 @@ from gpupsi._events.extent import Extent
 from gpupsi._events.invariants import Invariant
 from gpupsi._expressions.algebra import components_in
 from gpupsi._expressions.code import Code
-from gpupsi._expressions.conditions import Condition, Test, components, reads_coin, tests
+from gpupsi._expressions.conditions import (
+    Condition,
+    Test,
+    all_of,
+    any_of,
+    components,
+    conjuncts,
+    reads_coin,
+    tests,
+)
 from gpupsi._model.network import Network
 from gpupsi._types import Array
 
@@ -74,6 +83,13 @@ class Event(NamedTuple):
     def conditions(self) -> Iterator[Condition]:
         yield from (case.condition for update in self.updates for case in update.cases)
         yield from (edit.condition for edit in self.edits)
+
+    def guard(self) -> Condition:
+        """Where some case applies. What all of them need comes first, and is tested once."""
+        each = [conjuncts(condition) for condition in dict.fromkeys(self.conditions())]
+        shared = [term for term in each[0] if all(term in terms for terms in each)] if each else []
+        rests = (all_of(*(term for term in terms if term not in shared)) for terms in each)
+        return all_of(*shared, any_of(*rests))
 
     def reads(self) -> set[int]:
         found = {component for condition in self.conditions() for component in components(condition)}
@@ -150,6 +166,7 @@ class System:
     again: int = 0
     lines: tuple[range, ...] = ()  # their components, which come last
     plain: bool = False  # every box is one state, so transitions serve as envelopes
+    jumps: bool = False  # its rates have no bounds, so it cannot be uniformised
 
     @cached_property
     def followers(self) -> tuple[tuple[int, ...], ...]:

@@ -55,11 +55,13 @@ class SumAtLeast:
 
 @dataclass(frozen=True, slots=True)
 class Formula:
-    """The expression is defined and other than zero. With `thins`, it is above the coin."""
+    """The expression is defined and other than zero. With `thins`, it is above the coin. One that `scales`
+    too may be above 1: it is a factor on the rate, which only the jump loop and the solver take."""
 
     code: Code
     thins: bool = False
     holds: bool = True
+    scales: bool = False
 
 
 @dataclass(frozen=True, slots=True)

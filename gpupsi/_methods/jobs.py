@@ -146,6 +146,8 @@ class ChainJob(Job[Part]):
     _prepared: tuple[AliasTables, Array] | None = None
 
     def __init__(self, chain: Chain, seed: int, options: Options, rewards: Array | None) -> None:
+        if options.skip:
+            raise GpupsiError("an explicit chain has no void events to skip. Leave skip out.")
         if options.settings.accept_unfinished:
             raise GpupsiError("an explicit chain has no bounds to return. Leave unfinished on 'error'.")
         self.chain, self.seed, self.rewards, self.max_horizon = (

@@ -149,6 +149,11 @@ class Network:
     def capacities(self) -> tuple[int, ...]:
         return tuple(queue.capacity for queue in self.queues)
 
+    @property
+    def needs_jumps(self) -> bool:
+        """Whether only the jump loop can average it over time."""
+        return False
+
     def place(self, queue: int, kind: int) -> int:
         """The component that counts one class in a queue."""
         if not self.queues[queue].laws:

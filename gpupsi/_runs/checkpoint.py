@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gpupsi import _version
+from gpupsi._analysis.compatibility import SKIPPING_FORMAT
 from gpupsi._errors import GpupsiError, ModelError
 from gpupsi._model.chain import Chain
 from gpupsi._model.derived import summed
@@ -65,7 +66,7 @@ class Checkpoint:
                         f"{self.folder}: another run is using this checkpoint. Wait for it, or name another "
                         "folder."
                     )
-            least_format, first_model = 1, {}
+            least_format, first_model = SKIPPING_FORMAT if options.skip else 1, {}
             if self._file.exists():
                 stored = self._read()
                 least_format = stored["format"]
@@ -107,11 +108,12 @@ class Checkpoint:
         task: dict[str, Any],
         meaning: Callable[[Model], object],
     ) -> None:
+        recorded = {"choice of skip": False} | stored["task"]
         pairs = {
             "event stream": (stored["stream"], _version.STREAM_VERSION),
             "seed": (stored["seed"], self.seed),
             # A stored task that lacks a key did not depend on it, or cannot tell any more.
-            **{key: (stored["task"].get(key, value), value) for key, value in task.items()},
+            **{key: (recorded.get(key, value), value) for key, value in task.items()},
         }
         differences = [f"{key} ({old}, not {new})" for key, (old, new) in pairs.items() if old != new]
         if isinstance(model, Chain):
@@ -165,4 +167,4 @@ def outcome_settings(options: Options, rewards: Array | None) -> dict[str, Any]:
         else None
     )
     digest = None if rewards is None else hashlib.sha256(rewards.astype("<f8").tobytes()).hexdigest()
-    return {"rule for unfinished samples": bounds, "reward": digest}
+    return {"rule for unfinished samples": bounds, "reward": digest, "choice of skip": options.skip}

@@ -56,6 +56,12 @@ class Options(Declared):
         Choice(("error", "bounds")),
         "What becomes of a sample that has not coupled at the horizon limit.",
     )
+    skip: bool = option(
+        False,
+        "bool",
+        "Draw only events that can change something, which suits a stiff model. These samples are exact too, "
+        "but are other ones.",
+    )
     checkpoint: PathLike | None = option(
         None, "str or path", "A folder that records progress. Repeat the call to resume, or to extend it."
     )
@@ -64,6 +70,8 @@ class Options(Declared):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.skip and (self.split or self.unfinished == "bounds"):
+            raise GpupsiError("skip goes with neither split nor unfinished='bounds'. Leave one out.")
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise GpupsiError(f"client must be a dask.distributed.Client, not {self.client!r}.")
         if self.client is not None and (self.threads is not None or self.device is not None):

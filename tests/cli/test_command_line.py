@@ -39,12 +39,12 @@ def test_estimate_as_json(cli):
 
 def test_a_fresh_seed_is_reported_and_repeats_the_run(cli):
     first, second = (
-        cli("estimate m.json --measure busy=q>0 --measure q==1 --measure full").out for _ in range(2)
+        cli("estimate m.json -n 999 --measure busy=q>0 --measure q==1 --measure full").out for _ in range(2)
     )
     seed = first.split("seed ")[1].split(",")[0]
     assert (
         first != second
-        and cli(f"estimate m.json --measure busy=q>0 --measure q==1 --measure full --seed {seed}").out
+        and cli(f"estimate m.json -n 999 --measure busy=q>0 --measure q==1 --measure full --seed {seed}").out
         == first
     )
     assert [line.split()[0] for line in first.splitlines()[2:]] == ["busy", "q==1", "full"]

@@ -159,6 +159,7 @@ def test_a_line_that_outgrows_its_buffer_changes_no_number(monkeypatch):
         forget_pilots()
         return dict(gpupsi.estimate(class_line(2, 1), 64, measures="q0.c0", seed=1))
 
+    monkeypatch.setattr("gpupsi._methods.means.costs.stride", lambda *_: 32)
     expected, widened, wider = estimate(), [], SystemSpec.widened
     monkeypatch.setattr(
         SystemSpec, "widened", lambda spec, alarm: widened.append(alarm) or wider(spec, alarm)

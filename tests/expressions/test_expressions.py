@@ -112,7 +112,6 @@ def test_fuzzed_text_parses_or_is_refused(text):
         ("qq0 > 1", "Did you mean 'q0'"),
         ("mx(q0, 1)", "Did you mean 'max'"),
         ("0,5 * q0", "decimals with a point"),
-        ("q0 ** 2", "no powers"),
         ("(q0", r"column 4: expected '\)'"),
         ("__import__('os').system('true')", "no function is named"),
         ("q0; }", "expected an operator"),

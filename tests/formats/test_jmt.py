@@ -225,7 +225,7 @@ def what_if(kind, **fields):
 )
 def test_a_what_if_analysis_is_the_default_sweep(load, gui, loads):
     model = load(single(exp(0.5), law("Erlang", 4, 2), [("Utilization", "q", "")], gui=gui, size=60))
-    found = gpupsi.sweep(model, n=256, method="pairs", seed=1, confidence=1 - ALARM)["q_Utilization"]
+    found = gpupsi.sweep(model, n=2048, method="pairs", seed=1, confidence=1 - ALARM)["q_Utilization"]
     assert all(
         covers(each, load_) and each.high < 1.1 * load_ for each, load_ in zip(found, loads, strict=True)
     )

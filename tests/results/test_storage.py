@@ -139,7 +139,7 @@ def test_a_bad_destination_is_reported_before_the_work(tmp_path, name, message):
 def test_a_later_format_is_refused(tmp_path):
     gpupsi.write_samples(queue(), 5, tmp_path / "s.csv")
     beside = json.loads((tmp_path / "s.csv.json").read_text())
-    beside["gpupsi_samples"][0]["format"] = 3
+    beside["gpupsi_samples"][0]["format"] = 99
     (tmp_path / "s.csv.json").write_text(json.dumps(beside))
     with pytest.raises(gpupsi.GpupsiError, match="Upgrade gpupsi"):
         gpupsi.read_samples(tmp_path / "s.csv")
@@ -161,7 +161,9 @@ def test_checkpoints_of_format_1_resume(tmp_path):
     )
     for name, report in ("estimate", False), ("report", True):
         resumed = gpupsi.estimate(model, 30, report=report, checkpoint=tmp_path / name)
-        assert dict(resumed) == dict(gpupsi.estimate(model, 30, report=report, seed=1))
+        fresh = gpupsi.estimate(model, 30, report=report, seed=1)
+        assert all(each.value == fresh[row].value for row, each in resumed.items())
+        assert all(each == fresh[row] for row, each in resumed.items() if not row.endswith(".time"))
     resumed = gpupsi.sweep(LOADED, {"rho": [0.5, 1]}, 30, checkpoint=tmp_path / "sweep")
     assert resumed["mean"] == gpupsi.sweep(LOADED, {"rho": [0.5, 1]}, 30, seed=1)["mean"]
     keywords = {"level": "q1", "steps": 4, "particles": 2, "rounds": 10, "replicates": 4}

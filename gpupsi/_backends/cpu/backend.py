@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from gpupsi._backends.base import Ensemble, Slots, Tuning
 from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
 from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.follower import follower_for
-from gpupsi._backends.cpu.library import Library, recorded
+from gpupsi._backends.cpu.library import Library, libraries, library, recorded
 from gpupsi._backends.cpu.loops import UPPER, choose_loop, generated
 from gpupsi._backends.ensembles import stepper
 from gpupsi._codegen import guides
@@ -33,18 +32,11 @@ class _Kernels(NamedTuple):
     data: Array
 
 
-@lru_cache(maxsize=16)
-def _batch_kernels(compiler: Compiler, bits: int, stack: int) -> Library:
-    return Library(compiler, batch_source(bits, stack))
-
-
 @lru_cache(maxsize=8)
 def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels:
     headers, data = generated(system, compiler, bits, loop)
-    with ThreadPoolExecutor(1) as pool:
-        beside = pool.submit(_batch_kernels, compiler, bits, LEAST_STACK)
-        advance = Library(compiler, assemble(include("cpu/advance.cpp"), **headers))
-        beside.result()
+    beside = [batch_source(bits, LEAST_STACK, "uncoupled")]
+    advance, _ = libraries(compiler, [assemble(include("cpu/advance.cpp"), **headers), *beside])
     return _Kernels(advance, data)
 
 
@@ -84,7 +76,7 @@ class Cpu(Compiled):
         return None
 
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
-        _batch_kernels(self.compiler, self.bits, stack).call(kernel, **arguments)
+        library(self.compiler, batch_source(self.bits, stack, kernel)).call(kernel, **arguments)
 
     def advance(
         self,

@@ -4,6 +4,8 @@ import ctypes
 import struct
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,17 @@ class Library:
         else:
             address = ctypes.cast(function, ctypes.c_void_p).value
             calls.append([address, *words, *[0] * (_CALL_WORDS - 1 - len(words))])
+
+
+@lru_cache(maxsize=256)
+def library(compiler: Compiler, source: str) -> Library:
+    return Library(compiler, source)
+
+
+def libraries(compiler: Compiler, sources: list[str]) -> list[Library]:
+    """Compiled side by side."""
+    with ThreadPoolExecutor(len(sources)) as pool:
+        return list(pool.map(partial(library, compiler), sources))
 
 
 def recorded(work: Callable[[], None]) -> Array:

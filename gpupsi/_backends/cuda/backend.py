@@ -1,22 +1,18 @@
 """The `cuda` backend: raw kernels, launched through CuPy."""
 
-import itertools
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpupsi._backends.base import Backend, Buffer, Ensemble, Slots, Tilt, Tuning
-from gpupsi._backends.compiled import LEAST_STACK, Compiled, batch_source
+from gpupsi._backends.compiled import Compiled
 from gpupsi._backends.cpu.compiler import find_compiler
 from gpupsi._backends.cpu.follower import follower_for
-from gpupsi._backends.cuda.devices import NVRTC_OPTIONS
 from gpupsi._backends.cuda.layout import lay_out
-from gpupsi._backends.cuda.queue import Queue
+from gpupsi._backends.cuda.memory import CardMemory, Kernel, by_value
 from gpupsi._backends.self_check import agrees_with_reference, ensembles_agree
-from gpupsi._backends.signatures import Signature, bind, signatures
-from gpupsi._clock import compiling
 from gpupsi._codegen import guides
 from gpupsi._errors import BackendError
 from gpupsi._events.stream import Stream, round_keys
@@ -31,41 +27,25 @@ _LONGEST_ROUND = 2**18  # instructions for a thread; beside longer ones, separat
 _checked: set[tuple[Any, int, str]] = set()
 
 
-class _Kernel(NamedTuple):
-    function: Any
-    signature: Signature
-
-
 @lru_cache(maxsize=16)
 def _keys(seed: int) -> dict[str, list[int]]:
     return {"of": round_keys(seed)}
 
 
-def _by_value(kernel: str, signature: Signature, arguments: dict[str, Any]) -> tuple[Array, ...]:
-    """CuPy passes a host array of one element as its bytes, which is how a struct gets through."""
-    words = np.array(bind(kernel, signature, arguments, lambda array: array.data.ptr), np.uint64)
-    ends = itertools.accumulate(each.words for each in signature)
-    return tuple(
-        words[end - each.words : end].view(f"V{8 * each.words}")
-        for each, end in zip(signature, ends, strict=True)
-    )
-
-
-class Cuda(Compiled):
+class Cuda(CardMemory, Compiled):
     name = "cuda"
-    warp, block = 32, 128  # four warps launch whatever the registers
     split_cost = 64  # twice the CPU's, as the card may run out of work meanwhile
     event_cost = 1 / 64  # envelopes that meet at all are far quicker there than splitting is on the host
     _has_run_together = False
 
     def __init__(self, system: System, stop: Stop, tuning: Tuning, device: int, queue_number: int) -> None:
-        self._queue = queue = Queue(device, queue_number)
-        super().__init__(system, stop, tuning)
+        CardMemory.__init__(self, device, queue_number)
+        Compiled.__init__(self, system, stop, tuning)
+        queue = self._queue
         with queue.current():
             attributes, (free, _) = queue.device.attributes, queue.device.mem_info
         self.layout = lay_out(system, self.bits, attributes, tuning.loop)
-        self._modules: dict[str, Any] = {}
-        self._kernels: dict[tuple[str, int], _Kernel] = {}
+        self._own: dict[tuple[str, int], Kernel] = {}
         self.load_model(self.layout.records)
         self.granule = attributes["MultiProcessorCount"] * self.layout.resident
         # Two batches are under way on a card, and each has boxes and values.
@@ -93,18 +73,6 @@ class Cuda(Compiled):
             both = guides.guide(cuts, len(self.system.events)), guides.fine_guide(cuts)
             self._thresholds["guide"] = self.upload(np.concatenate(both))
 
-    def empty(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        with self._queue.current():
-            return self._queue.cupy.empty(shape, dtype)
-
-    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Buffer:
-        with self._queue.current():
-            return self._queue.cupy.zeros(shape, dtype)
-
-    def upload(self, array: Array) -> Buffer:
-        with self._queue.current():  # CuPy stages it in pinned memory, and does not wait
-            return self._queue.cupy.asarray(np.ascontiguousarray(array))
-
     def download(self, buffer: Buffer) -> Array:
         """Every result comes this way, so this is where an alarm is heard."""
         if not self.system.alarms:
@@ -114,25 +82,12 @@ class Cuda(Compiled):
             self.raise_alarm(int(alarm[0]))
         return array
 
-    def _kernel(self, name: str, stack: int) -> _Kernel:
-        if (name, stack) not in self._kernels:
-            is_own = name in ("advance", "rounds")
-            source = self.layout.source(name, stack) if is_own else batch_source(self.bits, stack)
-            if source not in self._modules:
-                self._modules[source] = self._queue.cupy.RawModule(code=source, options=NVRTC_OPTIONS)
-            with compiling():
-                function = self._modules[source].get_function(name)
-            if is_own and self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
-                function.max_dynamic_shared_size_bytes = self.layout.shared_bytes
-            self._kernels[name, stack] = _Kernel(function, signatures(source)[name])
-        return self._kernels[name, stack]
-
-    def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
-        with self._queue.current():
-            function, signature = self._kernel(kernel, stack)
-            bound = _by_value(kernel, signature, arguments)
-            if items:
-                function((-(-items // self.block),), (self.block,), bound)
+    def _kernel(self, name: str, stack: int) -> Kernel:
+        if (name, stack) not in self._own:
+            self._own[name, stack] = found = self.kernel(self.layout.source(name, stack), name)
+            if self.layout.shared_bytes > _DEFAULT_SHARED_BYTES:
+                found.function.max_dynamic_shared_size_bytes = self.layout.shared_bytes
+        return self._own[name, stack]
 
     def advance(
         self,
@@ -160,7 +115,7 @@ class Cuda(Compiled):
     def _launch_own(self, kernel: str, stack: int, blocks: int, arguments: dict[str, Any]) -> None:
         self.stop.check()
         function, signature = self._kernel(kernel, stack)
-        bound = _by_value(kernel, signature, arguments)
+        bound = by_value(kernel, signature, arguments)
         function((blocks,), (self.layout.block,), bound, shared_mem=self.layout.shared_bytes)
 
     def run_together(self, ensemble: Ensemble, boxes: Buffer, stream: Stream) -> bool:

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from gpupsi._backends import watch
-from gpupsi._backends.base import UNIT, Backend, Ensemble, Slots, Sums, Tilt
+from gpupsi._backends.base import UNIT, Backend, Ensemble, Memory, Slots, Sums, Tilt
 from gpupsi._backends.numpy.interpreter import Interpreter
 from gpupsi._events import stream as streams
 from gpupsi._events.extent import LOOK_EVENTS
@@ -22,7 +22,17 @@ _MOST_CELLS = 2**22  # of boxes held at once: 64 MB
 _SLOWER = 256  # than a compiled step of one trajectory
 
 
-class Reference(Backend):
+class HostMemory(Memory):
+    def total(self, values: Array, rows: int, begin: int = 0) -> list[Sums]:
+        return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows, begin:]]
+
+    def combine(self, values: Array, combinations: Sequence[Mapping[int, float]]) -> Array:
+        return np.array(
+            [[sum(weight * values[0, row] for row, weight in each.items()) for each in combinations]]
+        )
+
+
+class Reference(HostMemory, Backend):
     name = "numpy"
     word = np.dtype(np.int64)
     granule = split_granule = 1024  # below this, calls of NumPy cost more than their work
@@ -100,17 +110,9 @@ class Reference(Backend):
         low, high = values[:, :, numbers]
         return self.slots_of(numbers[listing & (low != high).any(axis=0) & (self.system.box_sizes(part) > 1)])
 
-    def total(self, values: Array, rows: int, begin: int = 0) -> list[Sums]:
-        return [exact_sums(row) for row in values.reshape(-1, values.shape[-1])[:rows, begin:]]
-
     def accumulate(self, sums: Array, values: Array, slots: Slots, sign: int = 1) -> None:
         numbers = self.numbers_of(slots)
         sums[:, :, numbers] += sign * values[: len(sums), :, numbers]
-
-    def combine(self, values: Array, combinations: Sequence[Mapping[int, float]]) -> Array:
-        return np.array(
-            [[sum(weight * values[0, row] for row, weight in each.items()) for each in combinations]]
-        )
 
     def apart(self, boxes: Array, others: Array, slots: Slots) -> Slots:
         numbers = self.numbers_of(slots)

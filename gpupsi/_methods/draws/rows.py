@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from gpupsi._backends.machine import Machine
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.sampler import Sampler
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import System, phase_in
 from gpupsi._methods.jobs import ChainJob, NetworkJob
+from gpupsi._methods.jumps.skipping import SkippingSampler
 from gpupsi._results.layout import IDLE, Arrays
 from gpupsi._types import Array
 
@@ -48,17 +50,30 @@ class NetworkRows(NetworkJob[Rows]):
         lower = upper = backend.download(batch.boxes[1, : system.scalars if system.servers else named])
         if len(pending):
             lower = backend.download(batch.boxes[0, :named])
-        arrays = {"counts": lower[:queues].T.astype(np.int32, order="C")}
-        if system.network.counted_classes:
-            arrays["classes"] = lower[queues:named].T.astype(np.int32, order="C")
+        arrays = _arrays(system, lower, upper)
         if system.servers:
-            arrays["phases"] = phases_of(system, upper)
             arrays["phases"][pending] = IDLE
         if self.settings.accept_unfinished:
             arrays["upper"] = upper[:queues].T.astype(np.int32, order="C")
             arrays["finished"] = np.ones((batch.all.size, 1), bool)
             arrays["finished"][pending] = False
         return arrays
+
+
+class SkippingRows(SkippingSampler[Rows]):
+    def part(self, machine: Machine, first: int, count: int, system: System) -> Rows:
+        states = self.drawn(machine, first, count, system).read(self.skipping.sample).astype(np.int64)
+        return _arrays(system, states, states), 0
+
+
+def _arrays(system: System, lower: Array, upper: Array) -> Arrays:
+    queues, named = len(system.network.queues), len(system.network.names)
+    arrays = {"counts": lower[:queues].T.astype(np.int32, order="C")}
+    if system.network.counted_classes:
+        arrays["classes"] = lower[queues:named].T.astype(np.int32, order="C")
+    if system.servers:
+        arrays["phases"] = phases_of(system, upper)
+    return arrays
 
 
 class ChainRows(ChainJob[Rows]):

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gpupsi._analysis.compatibility import SKIPPING_FORMAT
 from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.cuda.queue import array_for_the_user
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
-from gpupsi._methods.draws.rows import ChainRows, NetworkRows
+from gpupsi._methods.draws.rows import ChainRows, NetworkRows, SkippingRows
 from gpupsi._methods.forward.cuts import assumptions, cut_summary
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model
@@ -46,19 +47,27 @@ class SampleRun:
         else:
             self.layout = layouts.network_layout(model, settings.accept_unfinished)
         task = {"command": "sample", "start": self.indices.start, **outcome_settings(options, rewards)}
-        self.job: NetworkRows | ChainRows
+        self.job: NetworkRows | SkippingRows | ChainRows
         if isinstance(model, Chain):
             self.job = ChainRows(model, 0, options, rewards)
         else:
             facts = facts_of(model._network)
-            self.job = NetworkRows(facts, 0, options, len(self.indices))
+            self.job = (
+                SkippingRows(facts, 0, options)
+                if options.skip
+                else NetworkRows(facts, 0, options, len(self.indices))
+            )
         self.checkpoint = Checkpoint(options, model, task)
         self.job.seed = seed = self.checkpoint.seed
         self.job.most = max(1, _TASK_CELLS // len(layouts.column_names(self.layout)))
         span = {"start": self.indices.start, "count": len(self.indices), "arrays": list(self.layout)}
         self.header: dict[str, Any] = (
-            provenance(model, seed) | span | (cut_summary(facts) if isinstance(model, Model) else {})
+            provenance(model, seed, SKIPPING_FORMAT if options.skip else 1)
+            | span
+            | (cut_summary(facts) if isinstance(model, Model) else {})
         )
+        if options.skip:
+            self.header["skip"] = True
         if isinstance(model, Model) and model._notes:
             self.header["notes"] = [*model._notes, *assumptions(facts)]
         self.needed_splitting = 0
@@ -110,7 +119,9 @@ class SampleRun:
         options, job, size = self.options, self.job, len(self.indices)
         elsewhere = options.client is not None or self.checkpoint.folder or options.settings.accept_unfinished
         if not isinstance(job, NetworkRows) or elsewhere:
-            raise GpupsiError("on_device is for a network on a GPU, with no cluster, checkpoint or bounds.")
+            raise GpupsiError(
+                "on_device is for a network on a GPU, with no cluster, checkpoint, bounds or skip."
+            )
         processor = choose_gpu(options.backend, options.device)
         try:
             shape = size, len(job.spec.network.queues)

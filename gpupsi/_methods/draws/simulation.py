@@ -1,5 +1,6 @@
 """Forward simulation from a given state."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._analysis.facts import facts_of
+from gpupsi._backends.machine import Machine
 from gpupsi._backends.processors import choose_processors
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
@@ -15,15 +17,19 @@ from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import Stream
 from gpupsi._events.system import Alarm, System
 from gpupsi._methods.draws.rows import phases_of
+from gpupsi._methods.jumps.pilot import is_cheaper
+from gpupsi._methods.jumps.running import NEVER, Items, at_start, draw_first_phases, jump_spec, widening
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model, plain
 from gpupsi._model.network import Network
 from gpupsi._model.reading import check_regions
 from gpupsi._results.exact import Trajectory
+from gpupsi._routines.paths import Paths
 from gpupsi._runs.options import Options, seed_or_fresh
 from gpupsi._stop import Stop
 from gpupsi._types import Array
 
+_NOTES = 2**13  # counts that the jump loop notes in one call
 _CHUNK_CELLS = 2**22  # short enough for Ctrl-C
 
 
@@ -37,6 +43,12 @@ def run(
     facts = facts_of(model._network)
     if not facts.is_elementary:  # whose events ignore its start
         facts = facts_of(network)
+    processor = choose_processors(options.backend, 1, None, cpu_only=True)[0]
+    # With a number of events, void ones count as they do elsewhere.
+    if network.needs_jumps or (events is None and is_cheaper(facts_of(network))):
+        jumped = functools.partial(_jumped, processor.machine(Stop()), stream, events, duration)
+        spec, (times, table) = widening(jump_spec(facts_of(network)), jumped)
+        return _trajectory(model, spec.system, seed, times, table)
     spec = SystemSpec(facts.network, facts.open_extent(), plain=not facts.is_elementary)
     state = np.array([*network.starts, *spec.system.initial[len(network.starts) :]])
     for server in spec.system.servers:
@@ -45,7 +57,6 @@ def run(
             len(server.phases), p=[law.initial[k] for k in server.phases] if law else None
         )
 
-    processor = choose_processors(options.backend, 1, None, cpu_only=True)[0]
     box, times = spec.system.boxes_of(state[:, None]), np.zeros(1)
     rows = [_visible(spec.system, box)]
     while True:
@@ -70,10 +81,41 @@ def run(
         spec = spec._replace(extent=raised) if alarm.is_cut else spec.widened(alarm)
         box, times = _carried(box, system, spec.system), times[: done + 1]
 
-    table, queues, named = np.concatenate(rows), len(network.queues), len(network.names)
+    return _trajectory(model, spec.system, seed, times, np.concatenate(rows))
+
+
+def _jumped(
+    machine: Machine, stream: Stream, events: int | None, duration: float | None, system: System
+) -> tuple[Array, Array]:
+    """The time of each event, and what can be seen after it."""
+    paths, noted = (
+        Paths(system, is_pair=False),
+        [*range(len(system.network.names)), *(s.component for s in system.servers)],
+    )
+    routine, count, notes = paths.recorder(
+        noted, steps := min(max(_NOTES // len(noted), 16), events or _NOTES)
+    )
+    machine.prepare(routine)
+    values = at_start(system, paths.rows.size, 1, paths.first)
+    draw_first_phases(system, values[paths.first.start : paths.first.stop], stream)
+    parts, most = [np.append(0, values[paths.first][noted])[:, None]], math.inf if events is None else events
+    items, done, made = Items(machine, system, stream, values), 0, steps
+    while made == steps and done < most:
+        items.run(routine, until=NEVER if duration is None else duration, most=most)
+        made, written = int(items.read(count)[0]), items.read(range(notes[0].start, notes[-1].stop))
+        parts.append(written.reshape(len(notes), -1)[:, :made])
+        check_memory((done := done + made) * 20 * len(notes), "Run for less time.")
+    table = np.concatenate(parts, axis=1)
+    states = np.zeros((1, max(noted) + 1, table.shape[1]), np.int64)
+    states[0, noted] = table[1:]
+    return table[0], _visible(system, states[[0, 0]])
+
+
+def _trajectory(model: Model, system: System, seed: int, times: Array, table: Array) -> Trajectory:
+    queues, named = len(model.queues), len(system.network.names)
     phases = {
         model.queues[s.queue]: row.astype(np.int8)
-        for s, row in zip(spec.system.servers, table.T[named:], strict=True)
+        for s, row in zip(system.servers, table.T[named:], strict=True)
     }
     return Trajectory(
         model.queues,

@@ -38,12 +38,8 @@ def long_run(backend: Backend, watched: list[int], extra: int = 1) -> LongRun:
             backend.advance(boxes, every, _STREAM, begin, begin + step, fresh=False)
             looks.append(backend.download(boxes[1, :queues]).astype(np.int64))
         counts, time = np.stack(looks, axis=2), 2 * time
-        means = counts[watched].mean(axis=2)
-        drift, spread = means - before, counts[watched].std(axis=(1, 2))
-        is_level = np.abs(drift.mean(axis=1)) <= 4 * drift.std(axis=1) / math.sqrt(_RUNS) + 0.02 * spread
-        # Runs that each spread as widely as all together have forgotten where they were.
-        is_settled = is_level & (means.std(axis=1) <= 0.4 * spread)
-        before, streak = means, streak + 1 if is_settled.all() else 0
+        is_settled = has_settled(counts[watched], before)
+        before, streak = counts[watched].mean(axis=2), streak + 1 if is_settled.all() else 0
         if (streak > extra and time >= least) or time >= _LONGEST:
             return LongRun(
                 time >> max(streak - 1, 0),
@@ -51,6 +47,15 @@ def long_run(backend: Backend, watched: list[int], extra: int = 1) -> LongRun:
                 np.array(watched, int)[~is_settled].tolist(),
                 backend.download(boxes[1]),
             )
+
+
+def has_settled(counts: Array, before: Array) -> Array:
+    """For each queue, from its counts [queue, run, look] and each run's mean over the time before them."""
+    means, spread = counts.mean(axis=2), counts.std(axis=(1, 2))
+    drift = means - before
+    is_level = np.abs(drift.mean(axis=1)) <= 4 * drift.std(axis=1) / math.sqrt(means.shape[1]) + 0.02 * spread
+    # Runs that each spread as widely as all together have forgotten where they were.
+    return np.asarray(is_level & (means.std(axis=1) <= 0.4 * spread))
 
 
 def tail(counts: Array) -> tuple[int, float]:

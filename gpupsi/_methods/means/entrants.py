@@ -1,10 +1,11 @@
 """The sampling methods of a race: exact samples, the same with a window, and pairs. Each gives its cost, or
 drops out."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpupsi._analysis.facts import Facts
 from gpupsi._budget import SECOND
@@ -12,8 +13,11 @@ from gpupsi._driver.trial import envelope_horizon
 from gpupsi._errors import CouplingError
 from gpupsi._expressions.code import Code
 from gpupsi._methods.jobs import sampling_spec
+from gpupsi._methods.jumps.pilot import is_cheaper
+from gpupsi._methods.jumps.running import jump_spec, step_cost
 from gpupsi._methods.means import choice, costs, stopping
 from gpupsi._methods.means.choice import Choice
+from gpupsi._methods.means.jump_pairs import measured_paths
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.samples import Averaging
@@ -31,6 +35,7 @@ _PILOT_SAMPLES, _PILOT_RUNS = 1024, 64
 _WINDOW = 8  # times the horizon
 _PAIR_PILOT = 600  # a pilot of pairs takes this many times the events of its limit
 _UNSEEN = 1e9  # looks, taken for a measure that the pilot never saw vary
+_LOOK_COST = 200  # about what a look and the events before it cost
 _SHORTEST = 3  # warm-ups in a pair's length
 
 
@@ -57,7 +62,10 @@ class Entrants:
         return self.facts.once(key, lambda: self._best(budget))
 
     def _best(self, budget: float) -> Entry | None:
-        ways = [self._samples, self._pairs] if self._suits_envelopes() else [self._pairs, self._samples]
+        if choice.takes_jumps(self.facts, self.options):
+            ways = [self._pairs] if self.facts.network.needs_jumps else [self._pairs, self._skipping]
+        else:
+            ways = [self._samples, self._pairs] if self._suits_envelopes() else [self._pairs, self._samples]
         found: list[Entry] = []
         for way in ways:
             for entry in way(budget):
@@ -70,6 +78,8 @@ class Entrants:
 
     def last_resort(self) -> Choice:
         """With splitting, and all the patience that a call with n has."""
+        if choice.takes_jumps(self.facts, self.options):
+            return choice.pairs(self.facts, self.measure_set, self.options, None)
         return choice.choose(self.facts, self.measure_set, self.request, self.options)
 
     def _suits_envelopes(self) -> bool:
@@ -129,16 +139,22 @@ class Entrants:
                 Choice("samples", averaging=averaging, cost=cost), _PILOT_RUNS, len(averaging.looks)
             )
 
+    def _skipping(self, budget: float) -> Iterator[Entry]:
+        if UNLIMITED not in self.facts.extent.cuts and not jump_spec(self.facts).system.reactions:
+            with contextlib.suppress(CouplingError):
+                found = choice.skipping(self.facts, self.measure_set, self.options, int(budget / 2e4))
+                yield self._entry(found, _PILOT_SAMPLES, 1)
+
+    def _event_cost(self) -> float:
+        if is_cheaper(self.facts):
+            return step_cost(measured_paths(self.measure_set, jump_spec(self.facts).system).single)
+        return costs.event_cost(pilot.pairs_spec(self.facts).system)
+
     def _pairs(self, budget: float) -> Iterator[Entry]:
-        system = watched(self.options, "analysing", lambda: pilot.pairs_spec(self.facts).system)
-        limit = min(
-            4 ** int(math.log(max(budget / (_PAIR_PILOT * costs.event_cost(system)), 256), 4) + 0.5),
-            pilot.LIMIT,
-        )
+        events = budget / (_PAIR_PILOT * watched(self.options, "analysing", self._event_cost))
+        limit = min(4 ** int(math.log(max(events, 256), 4) + 0.5), pilot.LIMIT)
         try:
-            found = preparing(
-                self.options, functools.partial(choice.pairs, self.facts, self.measure_set, limit)
-            )
+            found = choice.pairs(self.facts, self.measure_set, self.options, limit)
         except CouplingError:
             return
         if found.warning or not (lengths := found.lengths):
@@ -146,6 +162,6 @@ class Entrants:
         # Shorter pairs waste more on their warm-up, but the fewest that give an interval must be affordable.
         excess = 2 * _PILOT_RUNS * found.cost / min(self.request.budget / 2, 2 * _COMPILING)
         if excess > 1:
-            length = max(int(lengths.length / excess) // lengths.warm_up, _SHORTEST) * lengths.warm_up
-            found = choice.with_lengths(found, lengths := lengths._replace(length=length), self.measure_set)
-        yield self._entry(found, _PILOT_RUNS, lengths.length // lengths.stride)
+            length: Any = max(int(lengths.length / excess // lengths.warm_up), _SHORTEST) * lengths.warm_up
+            found = choice.with_lengths(found, lengths._replace(length=length), self.measure_set)
+        yield self._entry(found, _PILOT_RUNS, max(int(found.cost / _LOOK_COST), 1))

@@ -26,8 +26,8 @@ from gpupsi._results.confidence import Estimate
 from gpupsi._runs.job import Worker
 from gpupsi._runs.options import Options
 
-_LENGTH = 12  # warm-ups; the warm-up and the second trajectory then add about a tenth to the work
-_PATIENCE = 512  # warm-ups for a pair to meet; one that needs more shows that the pilot missed something
+LENGTH = 12  # warm-ups; the warm-up and the second trajectory then add about a tenth to the work
+PATIENCE = 512  # warm-ups for a pair to meet; one that needs more shows that the pilot missed something
 
 
 class Lengths(NamedTuple):
@@ -41,9 +41,18 @@ class Lengths(NamedTuple):
 
 
 def lengths_for(warm_up: int, spec: SystemSpec, measure_set: MeasureSet, period: int = 0) -> Lengths:
-    stride = costs.stride(spec.system, measure_set, _LENGTH * warm_up)
+    stride = costs.stride(spec.system, measure_set, LENGTH * warm_up)
     warm_up = -(-warm_up // stride) * stride
-    return Lengths(warm_up, _LENGTH * warm_up, stride, period, spec.shares_clocks)
+    return Lengths(warm_up, LENGTH * warm_up, stride, period, spec.shares_clocks)
+
+
+def late_pair(index: int, limit: int) -> CouplingError:
+    return CouplingError(
+        f"pair {index} has not met within {limit:,} events, though a pilot's pairs met far sooner. "
+        "Dropping it "
+        "would bias the rest. The model may have a second well, or a deadlock. If it should meet, raise "
+        f"max_horizon. {FORWARD}"
+    )
 
 
 class PairsJob(SystemJob[Tally]):
@@ -58,7 +67,7 @@ class PairsJob(SystemJob[Tally]):
     ) -> None:
         super().__init__(spec, seed, options)
         self.lengths, self.corrects, self.has_histograms = lengths, corrects, measure_set.is_report
-        self.limit = max(options.max_horizon or 0, _PATIENCE * lengths.warm_up)
+        self.limit = max(options.max_horizon or 0, PATIENCE * lengths.warm_up)
         self.quantities = measure_set.quantities(self.system, lengths.length // lengths.stride)
         self.measure_set = measure_set
 
@@ -102,12 +111,7 @@ class PairsJob(SystemJob[Tally]):
                 add(corrections, pairs.first, pairs.unmet)
                 add(corrections, pairs.second, pairs.unmet, -1)
         if pairs.unmet.size:
-            raise CouplingError(
-                f"pair {first + int(backend.numbers_of(pairs.unmet).min())} has not met within "
-                f"{self.limit:,} events, though a pilot's pairs met far sooner. Dropping it would bias the "
-                "rest. The model may have a second well, or a deadlock. If it should meet, raise "
-                f"max_horizon. {FORWARD}"
-            )
+            raise late_pair(first + int(backend.numbers_of(pairs.unmet).min()), self.limit)
         backend.accumulate(sums, corrections, pairs.all)
         totals, seen = backend.total(sums, rows), histograms.counters() if histograms else []
         combined = self.measure_set.combined_sums(backend, sums)

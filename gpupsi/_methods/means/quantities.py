@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpupsi._backends.base import Backend, Buffer, Sums
+from gpupsi._backends.base import Buffer, Memory, Sums
 from gpupsi._events.extent import Extent
 from gpupsi._events.report import report_codes, report_layout
 from gpupsi._events.system import System
@@ -145,7 +145,7 @@ class MeasureSet:
                 found.append(Quantity(label, intervals.extent(code, extent.ranges), looks))
         return found
 
-    def combined_sums(self, backend: Backend, values: Buffer) -> list[Sums]:
+    def combined_sums(self, backend: Memory, values: Buffer) -> list[Sums]:
         if not self._combined:
             return []
         return backend.total(backend.combine(values, list(map(dict, self._combined))), len(self._combined))

@@ -110,13 +110,18 @@ def _is_free(request: Request, options: Options, stored: dict[str, Any]) -> bool
     given = [name for name in ("antithetic", "window") if getattr(request, name) != getattr(Request(), name)]
     given += [
         name
-        for name in ("unfinished", "split", "max_horizon", "phase_bounds", "start")
+        for name in ("unfinished", "split", "max_horizon", "phase_bounds", "start", "skip")
         if getattr(options, name) != getattr(Options(), name)
     ]
-    if request.method not in ("auto", "samples") and {"antithetic", "window", "unfinished"} & {*given}:
+    if request.method not in ("auto", "samples") and {"antithetic", "window", "unfinished", "skip"} & {
+        *given
+    }:
         raise GpupsiError(
-            f"antithetic, window and unfinished apply to exact samples. Leave them out of {request.method}."
+            "antithetic, window, skip and unfinished apply to exact samples. Leave them out of "
+            f"{request.method}."
         )
+    if options.skip and {"antithetic", "window"} & {*given}:
+        raise GpupsiError("skip goes with neither antithetic nor window. Leave one out.")
     return request.method == "auto" and request.n is None and not given and not stored
 
 

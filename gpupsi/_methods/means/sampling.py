@@ -16,10 +16,12 @@ from gpupsi._methods.means import choice as choices
 from gpupsi._methods.means import stopping
 from gpupsi._methods.means.choice import Choice
 from gpupsi._methods.means.histograms import distributions
-from gpupsi._methods.means.pairs import PairsJob
+from gpupsi._methods.means.jump_pairs import JumpPairsJob
+from gpupsi._methods.means.pairs import Lengths, PairsJob
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.means.samples import Averaging, RewardJob, SampleJob
+from gpupsi._methods.means.skipping import SkippingJob
 from gpupsi._methods.means.tally import Tally
 from gpupsi._model.chain import Chain
 from gpupsi._model.measures import one_measure
@@ -35,7 +37,7 @@ _FEWEST_PAIRS = 64  # for an interval: one vector, and enough for a mean that is
 _CHAIN_COST = 500  # of a sample, for each state
 _LONGEST_ADVICE = 3600  # seconds; beyond, more of the same is no cure
 
-AnyJob = SampleJob | RewardJob | PairsJob
+AnyJob = SampleJob | RewardJob | PairsJob | JumpPairsJob | SkippingJob
 
 
 @dataclass
@@ -82,7 +84,9 @@ class Sampling:
         how: dict[str, Any] = {}
         if choice.tuning:
             how = {"method": choice.method, "tuning": choice.tuning, "warning": choice.warning}
-            checkpoint.require_format(PAIRS_FORMAT if choice.lengths else COVARIANCE_FORMAT)
+            checkpoint.require_format(
+                PAIRS_FORMAT if isinstance(choice.lengths, Lengths) else COVARIANCE_FORMAT
+            )
         if measure_set.covariances and measure_set.needs_states:
             how["covariances"] = True
             checkpoint.require_format(COVARIANCE_FORMAT)
@@ -155,7 +159,10 @@ class Sampling:
 
     def _groups(self, runner: Runner[Tally], job: AnyJob, choice: Choice, aimed_at: list[str]) -> int:
         request, target = self.request, self.request.target
-        most, is_averaged = -(-target.most // request.antithetic), choice.tuning is not None
+        most, is_averaged = (
+            -(-target.most // request.antithetic),
+            choice.tuning is not None and not choice.skips,
+        )
         if choice.cost and target.n is None and target.seconds is None:
             most = min(most, max(int(request.budget / choice.cost), _FEWEST_PAIRS))
 

@@ -75,8 +75,12 @@ def _learn(facts: Facts, open_backend: BackendFactory, limit: int | None) -> Mee
                 return Meeting(own.spec, coupling, max(events, far, 16), warning)
             if coupling == Coupling() and np.sum(times > lag // 2) < 0.8 * np.sum(times > lag // 8):
                 break  # they are still meeting, and only need longer
+    raise not_met(facts, limit)
+
+
+def not_met(facts: Facts, limit: int) -> CouplingError:
     stuck = facts.deadlocked
-    raise CouplingError(
+    return CouplingError(
         f"pairs of trajectories have not met within {limit:,} events. "
         + (
             f"{structure.names(facts.network, stuck)} can deadlock. "
@@ -111,7 +115,7 @@ def _lagged(backend: Backend, period: int, lag: int) -> Array:
 def _from_afar(backend: Backend, period: int, limit: int) -> tuple[int, str]:
     """Two trajectories from one start say nothing of a well that neither found. So others are pushed far
     away, and must then meet one from the start. Returns how long a well held them, and a warning."""
-    pushes = [_pushed(backend, rates, number) for number, rates in enumerate(_tilts(backend.system))]
+    pushes = [_pushed(backend, rates, number) for number, rates in enumerate(tilts(backend.system))]
     for back in itertools.count(1):  # a state next to an alarm may pass it, so try less far
         pairs = Pairs(backend, _STREAM, _TILTS * _TILTED, period)
         far = np.concatenate([each[max(len(each) - back, 0)] for each in pushes], axis=2)
@@ -123,16 +127,20 @@ def _from_afar(backend: Backend, period: int, limit: int) -> tuple[int, str]:
             return 0, ""
     if times.max() > limit:
         state = structure.state_name(backend.system.network, far[0, :, times.argmax()])
-        return 0, (
-            f"The interval cannot be trusted: a run from ({state}) had not met one from the start after "
-            f"{limit:,} events. The model may have a second well that the pairs never found. Raise "
-            "max_horizon, or solve it."
-        )
+        return 0, far_warning(state, limit)
     # Draining a full queue takes about as long every time. Leaving a well does not.
     return int(max((3 * own.max() for own in times if own.std() > own.mean() / 2), default=0)) // 2, ""
 
 
-def _tilts(system: System) -> Iterator[list[float]]:
+def far_warning(state: str, limit: int) -> str:
+    return (
+        f"The interval cannot be trusted: a run from ({state}) had not met one from the start after "
+        f"{limit:,} events. The model may have a second well that the pairs never found. Raise "
+        "max_horizon, or solve it."
+    )
+
+
+def tilts(system: System) -> Iterator[list[float]]:
     """Rates that fill the network, that empty it, and random ones. Any reach only states that the model
     can."""
     queues, occurs = len(system.network.queues), np.array([event.rate > 0 for event in system.events])

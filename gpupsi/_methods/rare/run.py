@@ -10,8 +10,9 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from gpupsi._analysis.compatibility import GUIDED_FORMAT
+from gpupsi._analysis.compatibility import GUIDED_FORMAT, REDUCED_FORMAT
 from gpupsi._analysis.facts import facts_of
+from gpupsi._analysis.feeders import without_feeders
 from gpupsi._budget import SECOND, Budget, OverBudget
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
@@ -77,7 +78,10 @@ def _run(
     target, state, replicates = one_measure(model, name), store.state, settings.replicates
     least, most = intervals.extent(target, model._network.rooms)
     clock = pilot.Clock(settings.seconds or (None if replicates else _DEFAULT_SECONDS))
-    start = start_for(facts_of(model._network), target, options)
+    # A checkpoint's replicates, and a level of the user's own, are of the network that they were chosen for.
+    is_reduced = state.get("is reduced", False) if state else not settings.level
+    network = without_feeders(model._network, algebra.components_in(target)) if is_reduced else model._network
+    start = start_for(facts_of(network), target, options)
     learnt = functools.cache(
         lambda: candidates.guided(start, target, options, settings.particles, settings.steps)
     )
@@ -91,6 +95,7 @@ def _run(
             "design": fields,
             "planned": planned,
             "first": planned,
+            "is reduced": network != model._network,
             "done": [],
             "history": [0.0] * design.rounds,
         }
@@ -101,6 +106,8 @@ def _run(
     )
     if not design.levels:
         design = replace(design, guide=_required(learnt()).guide)
+    if network != model._network:
+        store.require_format(REDUCED_FORMAT)
     if design.guide or start.warm_up:
         store.require_format(GUIDED_FORMAT)
     count, done, history = (

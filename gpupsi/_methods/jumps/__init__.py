@@ -1,0 +1,1 @@
+"""Methods on the jump loop, whose lengths are in the model's own time."""

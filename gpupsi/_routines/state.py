@@ -1,0 +1,159 @@
+"""A system's state in the rows of a routine: the rates of its events, and what firing them does."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+
+from gpupsi._events.formulas import chance
+from gpupsi._events.system import Case, Event, System
+from gpupsi._expressions import conditions
+from gpupsi._expressions.code import Code
+from gpupsi._expressions.conditions import AtLeast, Condition
+from gpupsi._limits import CAPACITY
+from gpupsi._routines.expressions import holds, value_of
+from gpupsi._routines.routine import FIRST_ALARM, Operand, Value, Writer
+
+
+class State:
+    def __init__(self, writer: Writer, system: System, rows: range) -> None:
+        self.writer, self.system, self.rows = writer, system, rows
+        writer.as_cells(rows[system.scalars :])
+
+    def read(self, component: int) -> Value:
+        is_fixed = not self.system.components[component].top
+        return self.writer.real(0) if is_fixed else self.writer[self.rows[component]]
+
+    def value(self, code: Code) -> Value:
+        """Of a measure."""
+        return self.writer.real(value_of(self.writer, code, self.read, math.nan))
+
+    def holds(self, condition: Condition) -> Value:
+        return holds(self.writer, condition, self.read)
+
+    def rate(self, number: int) -> Value:
+        """Of an event; zero where it would change nothing. Its fixed factor is an argument of each run."""
+        event, rate = self.system.events[number], self.writer.argument(f"rate{number}")
+        if coin := event.coin():
+            rate *= value_of(self.writer, chance(coin), self.read)
+        return self.holds(event.guard()) * rate
+
+    def fire(self, chosen: Iterable[tuple[Event, Value]]) -> None:
+        """Each item has one event at most, and that is enabled. Then come the reactions."""
+        self._apply(list(chosen))
+        self.react()
+
+    def react(self) -> None:
+        system, writer = self.system, self.writer
+        if not system.reactions:
+            return
+        with writer.loop():  # a state that has settled wakes no reaction, so all items can go round together
+            writer[self.rows[system.again]] = 0
+            for reaction in system.reactions:
+                self._apply([(reaction, self.holds(reaction.guard()))])
+            writer.go_on_if(self.read(system.again))
+
+    def _apply(self, chosen: list[tuple[Event, Value]]) -> None:
+        writer, by_component, edits = self.writer, dict[int, list[tuple[Value, Case]]](), []
+        for event, fires in chosen:
+            known = set(conditions.conjuncts(event.guard()))
+
+            def where(condition: Condition, fires: Value = fires, known: set[Condition] = known) -> Value:
+                rest = (term for term in conditions.conjuncts(condition) if term not in known)
+                return fires & self.holds(conditions.all_of(*rest))
+
+            for component, cases in event.updates if fires.known != 0 else ():
+                by_component.setdefault(component, []).extend((where(c.condition), c) for c in cases)
+            for edit in event.edits:
+                operand = writer.real(1) if edit.operand is None else self.read(edit.operand)
+                edits.append((edit, where(edit.condition), self.read(edit.length), operand))
+        changed = {component: self._changed(component, cases) for component, cases in by_component.items()}
+        for edit, mask, length, operand in edits:
+            writer.on_cells("put" if edit.puts else "take", mask, [self.rows[edit.first]], length, operand)
+        for component, new in changed.items():
+            writer[self.rows[component]] = new
+
+    def _changed(self, component: int, cases: list[tuple[Value, Case]]) -> Value:
+        writer, top, new = self.writer, self.system.components[component].top, self.read(component)
+        steps: dict[int, Value] = {}
+        for where, (_, step, assigns) in cases:
+            if isinstance(step, int) and not assigns:
+                steps[step] = steps[step] | where if step in steps else where
+        for step, where in steps.items():
+            new = new + where * step if step > 0 else new - where * -step
+        for where, (_, value, assigns) in cases:
+            if assigns:
+                image = value_of(writer, value, self.read) if isinstance(value, tuple) else value
+                new = writer.choose(where, image, new)
+        ends = [_ends(component, case, top) for _, case in cases]
+        if min(low for low, _ in ends) < 0:
+            new = writer.most(new, 0)
+        return writer.least(new, top) if top < min(max(high for _, high in ends), CAPACITY) else new
+
+    def _lines(self) -> list[tuple[int, int]]:
+        """The first cell and the length of each."""
+        lengths = {edit.first: edit.length for each in self.system.reactions for edit in each.edits}
+        return [(cells.start, lengths[cells.start]) for cells in self.system.lines]
+
+    def equals(self, other: "State") -> Value:
+        scalars = (self.read(c).equals(other.read(c)) for c in range(self.system.scalars))
+        same = functools.reduce(operator.and_, scalars)
+        for first, length in self._lines():
+            starts = self.rows[first], other.rows[first]
+            same = self.writer.on_cells("same_cells", same, starts, self.read(length))
+        return same
+
+    def become(self, other: "State") -> None:
+        for first, length in self._lines():
+            longer = self.writer.most(self.read(length), other.read(length))
+            self.writer.on_cells("copy_cells", 1, (self.rows[first], other.rows[first]), longer)
+        for component in range(self.system.scalars):
+            self.writer[self.rows[component]] = other.read(component)
+
+    def outcome(self, otherwise: Operand) -> Value:
+        """The number of an alarm that it has passed, if any."""
+        found = self.writer.real(otherwise)
+        for number, alarm in enumerate(self.system.alarms, FIRST_ALARM):
+            found = self.writer.choose(self.read(alarm.queue) > alarm.level, number, found)
+        return found
+
+
+def rate_arguments(rates: Iterable[float]) -> dict[str, float]:
+    return {f"rate{number}": rate for number, rate in enumerate(rates)}
+
+
+def _ends(component: int, case: Case, top: int) -> tuple[float, float]:
+    """Bounds on the new value, before it is clamped."""
+    if isinstance(case.value, tuple):
+        return -math.inf, math.inf
+    if case.assigns:
+        return case.value, case.value
+    own = [
+        t for t in conditions.conjuncts(case.condition) if isinstance(t, AtLeast) and t.component == component
+    ]
+    low = max((test.threshold for test in own if test.holds), default=0)
+    return low + case.value, min(
+        (test.threshold - 1 for test in own if not test.holds), default=top
+    ) + case.value
+
+
+class Jump:
+    """The draw of one event, from the segments that their rates take up end to end, and of its time."""
+
+    def __init__(self, writer: Writer, widths: Sequence[Value], until: Operand) -> None:
+        self.writer, self.widths, self.ends = writer, widths, [writer.real(0)]
+        uniform, exponential = writer.draw()
+        for width in widths:
+            self.ends.append(self.ends[-1] + width)
+        self.total, self.began = self.ends[-1], writer[writer.rows.time]
+        left, holding = writer.real(until) - self.began, exponential / self.total
+        self.fires = holding < left
+        self.is_over = ~self.fires | (writer[writer.rows.draws] >= writer.argument("most"))
+        self.spent = writer.choose(self.fires, holding, left)
+        self.point = writer.choose(self.fires, uniform * self.total, -1)
+        writer[writer.rows.time] = writer.choose(self.fires, self.began + holding, until)
+
+    def chosen(self, number: int) -> Value:
+        if self.widths[number].known == 0:
+            return self.writer.truth(False)
+        return (self.point < self.ends[number + 1]) & ~(self.point < self.ends[number])

@@ -1,0 +1,34 @@
+// What the kernels of a routine share. gpupsi/_routines/routine.py says what a routine is.
+// Each backend defines Real, Mask and Whole for its lanes, and the operations of gpupsi/_backends/numpy/machine.py.
+#pragma once
+#include "common/arguments.h"
+#include "common/elementary.h"
+#include "common/philox.h"
+
+constexpr int DONE = 1;
+constexpr u64 JUMPS = 6ull << 61, ONE_BITS = 0x3FF0000000000000ull;
+
+// An array [row][item], `width` items wide. The step's scalars and then its cells are in the `rows`.
+// Unless `only` is negative, an item is left alone if it has 0 in that row.
+struct Items {
+    double* values;
+    i64 width;
+    const i64* rows;
+    i64 only;
+
+    MEMBER double& at(int variable, i64 item) const { return values[rows[variable] * width + item]; }
+    MEMBER bool is_wanted(i64 item) const { return only < 0 || values[only * width + item] != 0; }
+};
+
+// The logarithm of mantissa * 2^doublings, for a mantissa near 1. The terms are paired, so that they do not wait for each other.
+template <class Real> INLINE Real short_logarithm(Real mantissa, Real doublings) {
+    const Real ratio = (mantissa - 1) / (mantissa + 1), x = ratio * ratio, x2 = x * x, x4 = x2 * x2;
+    const Real low = (2 + x * (2.0 / 3)) + x2 * (2.0 / 5 + x * (2.0 / 7));
+    const Real high = (2.0 / 9 + x * (2.0 / 11)) + x2 * (2.0 / 13 + x * (2.0 / 15));
+    return doublings * 0.6931471805599453 + ratio * (low + x4 * (high + x4 * (2.0 / 17)));
+}
+
+template <class Real> INLINE Real add(Real a, Real b) { return a + b; }
+template <class Real> INLINE Real sub(Real a, Real b) { return a - b; }
+template <class Real> INLINE Real mul(Real a, Real b) { return a * b; }
+template <class Real> INLINE Real divide(Real a, Real b) { return a / b; }

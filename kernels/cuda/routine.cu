@@ -1,0 +1,25 @@
+// Runs a routine with a thread for each item, which keeps its scalars in registers.
+#include "cuda/doubles.h"
+#include "generated/routine.h"
+
+enum Stage { NEW, RUNNING, FINISHED };
+
+// A launch takes at most `steps` steps. status[0] is set if an item is still running, and status[1] to an alarm.
+KERNEL run(Items items, Stream stream, const double* __restrict__ numbers, i64 steps, u8* stages, u32* status) {
+    FOR_EACH(item, items.width) {
+        if (stages[item] == FINISHED || (stages[item] == NEW && !items.is_wanted(item))) continue;
+        Real scalars[SCALARS], cells[CELLS + 1], outcome = 0;
+#pragma unroll
+        for (int k = 0; k < SCALARS; ++k) scalars[k] = items.at(k, item);
+        for (int k = 0; k < CELLS; ++k) cells[k] = items.at(SCALARS + k, item);
+        Mask is_new = stages[item] == NEW;
+        UNROLL(1)
+        for (int left = (int)steps; left && outcome == 0; --left, is_new = false)
+            outcome = step(scalars, cells, numbers, is_new, stream.first + item, stream.seed);
+#pragma unroll
+        for (int k = 0; k < SCALARS; ++k) items.at(k, item) = scalars[k];
+        for (int k = 0; k < CELLS; ++k) items.at(SCALARS + k, item) = cells[k];
+        stages[item] = outcome == 0 ? RUNNING : FINISHED;
+        if (outcome != DONE) raise_to(status + (outcome > DONE), outcome > DONE ? (u32)outcome : 1);
+    }
+}

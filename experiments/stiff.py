@@ -26,7 +26,7 @@ _CASES = {
     "mapk_cascade, N = 8": ("mapk_cascade/mapk_cascade.sm", {"N": 8}, "activated"),
     "cluster, N = 128": ("cluster/cluster.sm", {"N": 128}, "num_repairs"),
     "kanban, t = 7": ("kanban/kanban.sm", {"t": 7}, "throughput"),
-    "erlangen": ("erlangen/erlangen.prism", {"size1": 40, "size2": 10}, ""),
+    "erlangen": ("erlangen/erlangen.prism", {"size1": 40, "size2": 10}, "thru_high"),
 }
 _STORM = """import stormpy, sys
 program = stormpy.parse_prism_program(sys.argv[1], prism_compat=True)
@@ -97,7 +97,6 @@ def run(report: Report) -> None:
     rows = []
     for name, (file, constants, measure) in _CASES.items() if "GPUPSI_PRISM_FILES" in os.environ else ():
         model = gpupsi.load(path := Path(os.environ["GPUPSI_PRISM_FILES"], file), constants)
-        measure = measure or next(name for name in model.measures if "hi" in name)
         rows.append((name, *_row(model, measure, report), storm(path, constants, f'R{{"{measure}"}}=? [S]')))
     columns = [
         "model",

@@ -21,7 +21,8 @@ def model_sizes(system: System, bits: int, **constants: int) -> str:
     guides = {"GUIDE_BITS": guide_bits(events), "BYTE_GUIDE_BITS": byte_guide_bits(events)}
     own |= {"SCALARS": system.scalars, "REACTIONS": len(system.reactions), "AGAIN": system.again}
     own |= {"PLAIN": system.plain, "COINS": system.has_coins, "WATCHED": bool(system.laws or system.alarms)}
-    return sizes(bits, **own, **guides, **constants)
+    ends = ", ".join(str(end) for end in (system.scalars, *(line.stop for line in system.lines)))
+    return sizes(bits, **own, **guides, **constants, LINES=len(system.lines)) + f"#define LINE_ENDS {ends}\n"
 
 
 def thresholds_of(program: Program) -> set[int]:

@@ -31,13 +31,27 @@ KERNEL advance(Boxes boxes, Slots slots, Stream stream, Span span, Thresholds th
         bool whole = true;  // its slots lie side by side
         for (int lane = 0; lane < GROUP; ++lane) whole &= slot[lane] == slot[0] + lane;
 
-        for (int side = 0; side < 2; ++side)
-            for (int c = 0; c < COMPONENTS; ++c) {
+        // A line's customers are followed by zeros, which need not move where they are zeros on both sides.
+        const auto for_each_row = [&](auto move) {
+            static constexpr int ends[] = {LINE_ENDS};
+            for (int c = 0; c < SCALARS; ++c) move(c);
+            for (int line = 0; line < LINES; ++line)
+                for (int c = ends[line]; c < ends[line + 1]; ++c) {
+                    const Word* row = boxes.cells + (COMPONENTS + c) * boxes.width;
+                    u32 is_used = span.fresh || !Loop::STAYS;
+                    for (int lane = 0; !is_used && lane < GROUP; ++lane) is_used = row[slot[lane]] | loop.at(1, c, lane);
+                    if (!is_used) break;
+                    move(c);
+                }
+        };
+        for_each_row([&](int c) {
+            for (int side = 0; side < 2; ++side) {
                 const Word* row = boxes.cells + (side * COMPONENTS + c) * boxes.width;
                 if (span.fresh) loop.fill(side, c, side || PLAIN ? span.tops[c] : 0);
                 else if (whole) loop.read(side, c, row + slot[0]);
                 else for (int lane = 0; lane < GROUP; ++lane) loop.at(side, c, lane) = row[slot[lane]];
             }
+        });
 
         i64 from = spanned ? span.end : span.begin, to = spanned ? span.begin : span.end;
         const i64 *begins = span.own + base * spanned, *ends = begins + count * spanned;
@@ -60,11 +74,12 @@ KERNEL advance(Boxes boxes, Slots slots, Stream stream, Span span, Thresholds th
             }
         }
 
-        for (int side = 0; side < 2; ++side)
-            for (int c = 0; c < COMPONENTS; ++c) {
+        for_each_row([&](int c) {
+            for (int side = 0; side < 2; ++side) {
                 Word* row = boxes.cells + (side * COMPONENTS + c) * boxes.width;
                 if (whole) loop.write(side | PLAIN, c, row + slot[0]);
                 else for (int lane = 0; lane < live; ++lane) row[slot[lane]] = (Word)loop.at(side | PLAIN, c, lane);
             }
+        });
     }
 }

@@ -46,7 +46,14 @@ INLINE Real keep(Mask m, Real x) { return (Real)(m & (Mask)x); }
         for (int lane = 0; lane < LANES; ++lane) found[lane] = value;  \
         return found;                                                  \
     }
-BY_LANE(floor_of(Real x), round_down(x[lane]))
+#if X86_BYTES == 32
+INLINE Real floor_of(Real x) { return __builtin_ia32_roundpd256(x, 9); }
+#else
+INLINE Real floor_of(Real x) {
+    const Real big = pick(lt(x, Real{}), constant(-0x1p52), constant(0x1p52)), nearest = (x + big) - big;
+    return pick(lt(x * x, constant(0x1p104)), nearest - keep(lt(x, nearest), constant(1)), x);
+}
+#endif
 BY_LANE(root(Real x), square_root(x[lane]))
 BY_LANE(exp_of(Real x), exponential(x[lane]))
 BY_LANE(log_of(Real x), logarithm(x[lane]))

@@ -7,6 +7,7 @@
 static_assert(sizeof(Event) == 1, "the lanes loop compares events as bytes");
 
 struct Loop {
+    static constexpr bool STAYS = false;  // whether its cells last from one call to the next
     typedef Lanes V;
     static constexpr int PARTS = GROUP / LANES;
 

@@ -43,6 +43,7 @@ struct Woven {
 };
 
 struct Loop {
+    static constexpr bool STAYS = false;  // whether its cells last from one call to the next
     static constexpr int PARTS = GROUP / LANES;
     typedef Woven Row[PARTS];
 

@@ -28,6 +28,7 @@ struct Box {
 };
 
 struct Loop {
+    static constexpr bool STAYS = true;  // whether its cells last from one call to the next
     static constexpr int SIZE = 2 * (COMPONENTS + 1);
     static constexpr int MOST_SORTED = 16;  // patterns; with more, a pass for each costs more than a missed branch
 

@@ -20,7 +20,7 @@ def event_cost(system: System) -> float:
 def look_cost(system: System, measure_set: MeasureSet) -> float:
     """Of working out the measures in one state, which must first come out of the kernel."""
     operations = sum(map(len, measure_set.codes(system)))
-    return 40 + 0.7 * operations + 2 * len(measure_set.terms) + 0.5 * len(system.components)
+    return 40 + 0.7 * operations + 2 * len(measure_set.terms) + 0.5 * system.scalars + 60 * len(system.lines)
 
 
 def stride(system: System, measure_set: MeasureSet, length: int) -> int:

@@ -6,7 +6,7 @@ import typing as _typing
 from gpupsi._version import __version__
 
 if _typing.TYPE_CHECKING:
-    from gpupsi._api.estimating import estimate, rare_event, solve, sweep
+    from gpupsi._api.estimating import estimate, rare_event, solve, staff, sweep
     from gpupsi._api.files import load, read_samples
     from gpupsi._api.paths import coupling_times, plot_envelopes, simulate
     from gpupsi._api.sampling import sample, sample_batches, write_samples
@@ -14,10 +14,12 @@ if _typing.TYPE_CHECKING:
     from gpupsi._model.chain import Chain
     from gpupsi._model.model import Model
     from gpupsi._results.confidence import Estimate
+    from gpupsi._results.distribution import Distribution
     from gpupsi._results.estimates import Estimates, Sweep
     from gpupsi._results.exact import Solution, Trajectory
     from gpupsi._results.rare import RareEvent
     from gpupsi._results.samples import ChainSamples, Samples
+    from gpupsi._results.staffing import Staffing
     from gpupsi._results.times import CouplingTimes
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "ChainSamples",
     "CouplingError",
     "CouplingTimes",
+    "Distribution",
     "Estimate",
     "Estimates",
     "GpupsiError",
@@ -34,6 +37,7 @@ __all__ = [
     "RareEvent",
     "Samples",
     "Solution",
+    "Staffing",
     "Sweep",
     "Trajectory",
     "__version__",
@@ -47,13 +51,14 @@ __all__ = [
     "sample_batches",
     "simulate",
     "solve",
+    "staff",
     "sweep",
     "write_samples",
 ]
 
 # Each name is imported when it is first used, so that a program pays only for what it calls.
 _MODULES = {
-    "_api.estimating": ("estimate", "rare_event", "solve", "sweep"),
+    "_api.estimating": ("estimate", "rare_event", "solve", "staff", "sweep"),
     "_api.files": ("load", "read_samples"),
     "_api.paths": ("coupling_times", "plot_envelopes", "simulate"),
     "_api.sampling": ("sample", "sample_batches", "write_samples"),
@@ -65,6 +70,8 @@ _MODULES = {
     "_results.exact": ("Solution", "Trajectory"),
     "_results.rare": ("RareEvent",),
     "_results.samples": ("ChainSamples", "Samples"),
+    "_results.distribution": ("Distribution",),
+    "_results.staffing": ("Staffing",),
     "_results.times": ("CouplingTimes",),
 }
 

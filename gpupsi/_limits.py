@@ -25,3 +25,4 @@ TOO_MANY_EVENTS = (
     f"the model needs over {EVENTS:,} events. Each route of each class and phase, and each "
     "combination of first phases, takes one or more: use fewer."
 )
+FORKED = 200  # jobs at once, at a fork whose tasks overtake each other

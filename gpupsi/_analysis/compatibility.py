@@ -12,7 +12,7 @@ from gpupsi import _limits
 from gpupsi._events.invariants import Conserved
 from gpupsi._expressions import conditions
 from gpupsi._expressions.conditions import AtLeast
-from gpupsi._model.derived import Derived
+from gpupsi._model.derived import Derived, Personal, Quantile
 from gpupsi._model.model import Model
 from gpupsi._model.network import UNLIMITED, Network
 
@@ -33,7 +33,7 @@ def is_elementary(network: Network, conserved: Conserved) -> bool:
     return (
         all(max(queue.capacity, queue.servers) < UNLIMITED and not queue.laws for queue in network.queues)
         and places <= _limits.EVENTS
-        and not (network.regions or any(network.rate_formulas()))
+        and not (network.needs_jumps or network.regions or any(network.rate_formulas()))
         and not any(arrival.process for arrival in network.arrivals)
         and all(delivery.choose != "cycle" for delivery in network.deliveries())
         and all(isinstance(value, int) for event in network.events for _, value in event.set)
@@ -50,8 +50,15 @@ def oldest_format(model: Model, goes_by_start: bool) -> int:
 
 def _has_words_of_format_3(model: Model) -> bool:
     """A measure of the report's rows was once a table that named them whole, in quotes."""
+    network = model._network
+    if network.needs_jumps or model._scope.fitted or any(event.name for event in network.events):
+        return True
+    if any(queue.order not in ("fcfs", "ps", "priority", "preemptive") for queue in network.queues):
+        return True
     for name, given in model.measures.items():
-        if isinstance(measure := model._measures[name], Derived):
+        if isinstance(measure := model._measures[name], Personal | Quantile):
+            return True
+        if isinstance(measure, Derived):
             text = str(given)
             is_quoted = all(re.search(f"[`'\"]{re.escape(row)}[`'\"]", text) for row in measure.rows)
             is_new = any(row.endswith((".waiting", ".balk_rate")) for row in measure.rows)

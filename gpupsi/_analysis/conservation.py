@@ -28,6 +28,9 @@ def find_conserved(network: Network) -> Conserved:
         if queue.abandon and queue.capacity > queue.servers
         for place in parts_of(network, index)
     ]
+    changes += [{network.place(each.to[0], each.kind): 1} for _, each in network.fork_deliveries()]
+    changes += [{fork.join: 1} for fork in network.forks]
+    changes += [{network.timetable.queue: 1}] if network.timetable else []
     places = [place for queue in range(len(network.queues)) for place in parts_of(network, queue)]
     risky = [(s, d) for s, d in transfers if d.to and not d.negative]
     while True:

@@ -37,7 +37,7 @@ def checked_extent(network: Network, extent: Extent) -> Extent:
     is_gated = (
         any(network.rate_formulas()) or network.events or any(len(each.when) > 1 for each in network.arrivals)
     )
-    if not (is_gated or network.joins):
+    if not (is_gated or network.joins) or (network.forks and not is_gated):
         return extent
     wide = extent.with_cuts(dict.fromkeys(unknown, _FEW))
     system = SystemSpec(

@@ -63,7 +63,12 @@ class Facts:
 
     @cached_property
     def product_form(self) -> ProductForm | None:
-        return product_form(self.network)
+        network = self.network
+        if network.needs_jumps or any(
+            q.discipline in ("lcfs", "lcfs-preemptive", "dps", "gps") for q in network.queues
+        ):
+            return None
+        return product_form(network)
 
     @cached_property
     def deadlocked(self) -> list[int]:

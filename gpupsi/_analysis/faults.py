@@ -9,6 +9,7 @@ import numpy as np
 from gpupsi._analysis import structure
 from gpupsi._analysis.generator import all_states, rates_between, successors
 from gpupsi._analysis.reachable import explore
+from gpupsi._errors import ModelError
 from gpupsi._events.extent import Extent
 from gpupsi._events.lowering import lower
 from gpupsi._events.spec import SystemSpec
@@ -43,6 +44,8 @@ def find_faults(network: Network, static: Extent, proved: Callable[[], Extent]) 
             f"{structure.names(network, stuck)} can deadlock: once all are full, they wait on each other "
             "for good. Add a way out, or lose instead of block."
         )
+    if network.has_instants and not network.forks:
+        _refuse_timeless_loops(SystemSpec(network, proved(), plain=True, jumps=True).system)
     several, frozen = closed_population(network, static.goes_by_start), None
     if not several:
         several, frozen = (
@@ -54,6 +57,29 @@ def find_faults(network: Network, static: Extent, proved: Callable[[], Extent]) 
             "Add an event that leads on."
         )
     return Faults(tuple(warnings), several)
+
+
+def _refuse_timeless_loops(system: System) -> None:
+    """Among the states near the start. The jump loop and the solver see to the others."""
+    if not any(event.priority is not None for event in system.network.events):
+        return
+    space = explore(system, _MOST_STATES // 8)
+    leads_out = space.states[system.level] == 0
+    leads_out[space.edge] = True
+    if not space.is_whole:  # those that have not been looked at may
+        leads_out[np.setdiff1d(np.arange(len(leads_out)), space.moves[0])] = True
+    while not leads_out[found := space.moves[0][leads_out[space.moves[1]]]].all():
+        leads_out[found] = True
+    if not leads_out.all():
+        raise timeless(structure.state_name(system.network, space.states[:, leads_out.argmin()]))
+
+
+def timeless(state: str = "") -> ModelError:
+    return ModelError(
+        f"events: those with a weight fire for ever in no time{f', from ({state})' if state else ''}. "
+        "Give the "
+        "loop a way out, or one of its events a rate."
+    )
 
 
 def _from_anywhere(network: Network, static: Extent) -> tuple[str | None, Array | None]:
@@ -72,7 +98,7 @@ def _from_anywhere(network: Network, static: Extent) -> tuple[str | None, Array 
 
 def _from_start(network: Network, proved: Callable[[], Extent]) -> tuple[str | None, Array | None]:
     may_stick = network.events or network.joins or any(d.block for d in network.deliveries())
-    if not (may_stick or any(network.rate_formulas())) or (extent := proved()).unlimited:
+    if network.timetable or not (may_stick or any(network.rate_formulas())) or (extent := proved()).unlimited:
         return None, None
     system = SystemSpec(network, extent, plain=True).system
     space = explore(system, _MOST_STATES)

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpupsi._budget import Budget
 from gpupsi._events.formulas import chance
-from gpupsi._events.system import Event, System
-from gpupsi._events.transition import firing, following
+from gpupsi._events.system import ENTRY, TAGGED, Event, System
+from gpupsi._events.transition import firing, following, holds
+from gpupsi._expressions import intervals
+from gpupsi._expressions.code import Code
 from gpupsi._expressions.conditions import Formula, tests
 from gpupsi._model.chain import closed_classes
 from gpupsi._stop import Stop
@@ -56,17 +58,20 @@ def explore(
     bounds: Sequence[int] | None = None,
     start: Array | None = None,
     budget: Budget | None = None,
+    is_final: Code = (),
 ) -> StateSpace:
-    """Breadth first, until there are over `most` states. No queue goes beyond its bound."""
+    """Breadth first, until there are over `most` states. No queue goes beyond its bound, and nothing
+    goes on from a state that `is_final`. Only then can a customer be tagged."""
     queues, most = len(system.network.queues), min(most, _MOST_CELLS // len(system.components))
     limits = np.array(system.extent.tops if bounds is None else bounds)
-    for alarm in system.alarms:
+    slots = [alarm.slot for alarm in system.alarms if alarm.slot is not None]
+    for alarm in (alarm for alarm in system.alarms if alarm.slot is None):
         limits[alarm.queue] = min(limits[alarm.queue], alarm.level)
     sizes = [int(limit) + 1 for limit in np.minimum(limits, system.tops[:queues])]
     sizes += [top + 1 for top, _ in system.components[queues:]]
     start = np.array(system.initial, np.int32)[:, None] if start is None else start
     # A whole grid in one step is far quicker than a level at a time, where most of it will be reached.
-    is_grid = not system.reactions and math.prod(sizes) <= (
+    is_grid = not (system.reactions or system.network.tagging) and math.prod(sizes) <= (
         min(most, 2**14) if system.laws or len(sizes) > 3 else most
     )
     is_grid = is_grid and (budget is None or _level_costs(system)[1] * math.prod(sizes) < budget.left / 4)
@@ -80,12 +85,17 @@ def explore(
             break
         fresh, stop.states = [start[:, :0]], numbering.size
         budget.spend(fixed + each * frontier.shape[1])
+        goes_on = intervals.values(is_final, frontier) == 0 if is_final else True
         for number, event in enumerate(system.events):
             stop.check()
+            if event.role == ENTRY or (event.role == TAGGED and not is_final):
+                continue
+            if system.reactions and not (holds(event.guard(), frontier) & goes_on).any():
+                continue
             after, odds = following(system, number, frontier), firing(event, frontier)
             acts, inside = (
-                (after != frontier).any(axis=0) & (odds * event.rate > 0),
-                (after[:queues] <= limits[:, None]).all(axis=0),
+                (after != frontier).any(axis=0) & (odds * event.rate > 0) & goes_on,
+                (after[:queues] <= limits[:, None]).all(axis=0) & ~after[slots].any(axis=0),
             )
             edge.append(done + np.flatnonzero(acts & ~inside))
             if len(sources := np.flatnonzero(acts & inside)):

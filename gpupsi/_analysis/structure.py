@@ -1,6 +1,7 @@
 """Properties of the routing graph: unreachable queues, closed populations, deadlock and feedback."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from gpupsi._errors import abridged
@@ -32,6 +33,11 @@ def _moves(network: Network) -> list[_Move]:
     for route in network.routes:
         if route.probability and network.queues[route.source].law(route.kind):
             deliver([route.source], route.delivery)
+    for fork, delivery in network.fork_deliveries():
+        deliver([fork.queue], replace(delivery, block=False))
+        deliver([fork.join], Delivery())
+    if network.timetable:
+        deliver([], Delivery((network.timetable.queue,)))
     for index, queue in enumerate(network.queues):
         if queue.abandon and queue.capacity > queue.servers:
             deliver([index], Delivery())
@@ -153,6 +159,8 @@ def drains(network: Network, laws: Conserved) -> bool:
     """Whether service alone can empty the network from any state, so that it has one closed class."""
     if (
         network.counted_classes
+        or network.has_instants
+        or network.timetable
         or network.regions
         or (any(d.hold for d in network.deliveries()) and deadlocked(network, laws))
     ):

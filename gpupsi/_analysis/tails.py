@@ -41,6 +41,8 @@ def proved_extent(network: Network, static: Extent) -> Extent:
     extent = static
     if static.is_elementary and max(extent.tops) < _WORTH_CUTTING:
         return extent.with_rooms(dict(enumerate(extent.tops)))
+    if network.needs_jumps and (network.has_instants or network.timetable):  # its rates are not those in time
+        return extent.with_rooms({k: min(top, _FIRST_ROOM) for k, top in enumerate(extent.tops)})
     cuts = {
         queue: cut
         for queue, work in traffic.dominating_work(network).items()

@@ -65,6 +65,7 @@ def _work(network: Network, through: dict[Node, float]) -> dict[int, float]:
 def _emptied_otherwise(network: Network) -> set[int]:
     """The queues that customers can leave without being served."""
     found = {k for k, queue in enumerate(network.queues) if queue.abandon}
+    found |= {fork.join for fork in network.forks}
     found |= {queue for join in network.joins for queue in join.sources}
     found |= {queue for delivery in network.deliveries() if delivery.negative for queue in delivery.to}
     found |= {
@@ -104,8 +105,12 @@ def _offered(network: Network, through: set[int], even: bool) -> dict[int, float
         ((r.source, r.kind), node, r.probability * share)
         for r in network.routes
         for node, share in targets(r.delivery)
+        if not r.way  # how a gate's customers divide is not a probability
     )
-    return _work(network, flows(inputs, links))
+    tasks = (
+        ((f.queue, d.kind), node, share) for f, d in network.fork_deliveries() for node, share in targets(d)
+    )
+    return _work(network, flows(inputs, [*links, *tasks]))
 
 
 def overloaded(network: Network) -> tuple[int, float] | None:

@@ -4,19 +4,21 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from gpupsi._analysis.facts import facts_of
 from gpupsi._api.arguments import checked_network, takes, warning_of
-from gpupsi._api.keywords import EstimateKeywords, RareKeywords
-from gpupsi._errors import enough_memory
+from gpupsi._api.keywords import AimKeywords, EstimateKeywords, RareKeywords
+from gpupsi._errors import GpupsiError, enough_memory
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._model.chain import Chain
-from gpupsi._model.measures import chosen_measures, settled
-from gpupsi._model.model import Model
+from gpupsi._model.fields import Field
+from gpupsi._model.measures import settled
+from gpupsi._model.model import Model, plain
 from gpupsi._model.rewards import reward_vectors
+from gpupsi._model.scope import Scope
 from gpupsi._results.estimates import Estimates, Sweep
 from gpupsi._results.exact import Solution
 from gpupsi._results.rare import RareEvent
+from gpupsi._results.staffing import Staffing, Target
 from gpupsi._runs.options import Options
 from gpupsi._runs.time_limit import OutOfTime
 from gpupsi._runs.watching import watched
@@ -122,6 +124,71 @@ def swept(model: Model, parameters: Any, request: Request, options: Options) -> 
         return sweeps.run(model, parameters, models, request, options)
 
 
+@takes(Request, Options)
+def staff(
+    model: Model,
+    parameter: str,
+    measure: str,
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    between: tuple[float, float] | None = None,
+    **keywords: Unpack[AimKeywords],
+) -> Staffing:
+    """Find the least or greatest value of a parameter at which a measure meets a target.
+
+    It is the least where more of the parameter helps, as with servers, and the greatest where it harms, as
+    with demand. A value with no steady state meets no target.
+
+    Parameters
+    ----------
+    model : Model
+    parameter : str
+    measure : str
+        The name of one of the model's measures, or an expression.
+    at_least, at_most : float
+        The target. Give one.
+    between : pair of floats, optional
+        Where to search. By default the search goes outwards from the parameter's own value.
+    {options}
+
+    Returns
+    -------
+    Staffing
+
+    Raises
+    ------
+    GpupsiError
+        If the target is met at every value that was tried, or at none.
+
+    Examples
+    --------
+    >>> desk = {"desk": {"servers": "c", "rate": 1}}
+    >>> model = Model(desk, arrivals=[{"rate": 4, "to": "desk"}], parameters={"c": 5})
+    >>> staff(model, "c", "desk.wait", at_most=0.1).value
+    7.0
+    """
+    from gpupsi._methods.means import staffing
+
+    bounds = [
+        Field(plain(each, "the target"), "the target", Scope({})).number()
+        for each in (at_least, at_most)
+        if each is not None
+    ]
+    if len(bounds) != 1:
+        raise GpupsiError("give the target as either at_least or at_most.")
+    ends = (
+        None
+        if between is None
+        else [each.number() for each in Field(plain(between, "between"), "between", Scope({})).items(2)]
+    )
+    if ends is not None and len(set(ends)) != 2:
+        raise GpupsiError("between takes two values, as in (10, 30).")
+    options, target = Options.of(keywords), Target(measure, bounds[0], at_most is None)
+    with warning_of(checked_network(model, "staffing"), options=options, couples=False):
+        return staffing.find(model, parameter, target, ends, Request.of(keywords, measures=measure), options)
+
+
 @takes(EnsembleSettings, Options)
 def rare_event(model: Model, measure: str | None = None, **keywords: Unpack[RareKeywords]) -> RareEvent:
     """Estimate a tiny steady-state probability with a weighted ensemble started from exact samples.
@@ -206,18 +273,14 @@ def solve(
     >>> f"{solve(load('rare_overflow'))['overflow']:.6e}"
     '6.916736e-13'
     """
-    from gpupsi._methods.means.quantities import MeasureSet
     from gpupsi._methods.means.run import one_point
-    from gpupsi._methods.solver.run import solve_chain, solve_network
+    from gpupsi._methods.solver.everything import solve_model
+    from gpupsi._methods.solver.run import solve_chain
 
     def solved() -> Solution:
         if isinstance(model, Chain):
             return solve_chain(model, reward_vectors(model, settled(measures)))
-        own = {} if report and measures is None else chosen_measures(model, settled(measures))
-        extent = facts_of(model._network).static_extent
-        return solve_network(
-            model, [MeasureSet(each, extent) for each in ([{}, own] if report and own else [own])]
-        )
+        return solve_model(model, settled(measures), report)
 
     options = Options(progress=progress)
     with warning_of(model, options=options, couples=False), enough_memory("Use estimate."):

@@ -51,6 +51,27 @@ class EstimateKeywords(SampleKeywords, total=False):
     method: str
 
 
+class AimKeywords(SimulateKeywords, total=False):
+    threads: int | None
+    device: Device
+    client: Any
+    progress: bool | None
+    max_horizon: int | None
+    confidence: float
+    relative_error: float | None
+    seconds: float | None
+
+
+class PassageKeywords(AimKeywords, total=False):
+    start: int
+    checkpoint: PathLike | None
+
+
+class TransientKeywords(PassageKeywords, total=False):
+    measures: Mapping[str, Any] | Iterable[Any] | str | None
+    report: bool
+
+
 class RareKeywords(Running, total=False):
     split: int | None
     checkpoint: PathLike | None

@@ -12,7 +12,7 @@ from gpupsi._backends.base import Backend, Follower, Tuning
 from gpupsi._backends.cpu.compiler import ADVICE, CompileError, Compiler, find_compiler
 from gpupsi._backends.cuda.devices import survey
 from gpupsi._backends.machine import Machine
-from gpupsi._errors import BackendError, GpupsiError, notice_once
+from gpupsi._errors import BackendError, CouplingError, GpupsiError, notice_once
 from gpupsi._events.system import System
 from gpupsi._stop import Stop
 
@@ -31,6 +31,12 @@ class Processor(NamedTuple):
     queue: int = 0  # which of a GPU's streams it works on
 
     def open(self, system: System, stop: Stop, tuning: Tuning) -> Backend:
+        if system.jumps:
+            raise CouplingError(
+                "a model with schedules, or with a fork that has no bound on its jobs, gives no exact "
+                "samples. "
+                "Use estimate without n, or with method='pairs'."
+            )
         backend = self._open(system, stop, tuning)
         backend.open_another = lambda other: self.open(other, stop, tuning)
         backend.host_threads = self.host_threads
@@ -127,6 +133,11 @@ def choose_processors(
             f"no C++ compiler was found, so this runs on the slow numpy backend. For the fast one, {ADVICE}"
         )
     return [Processor("numpy")]  # more threads would only queue for the GIL
+
+
+def on_host(backend: str) -> Processor:
+    """For the small pilots of a job on that backend."""
+    return choose_processors("numpy" if backend == "numpy" else "auto", 1, None, cpu_only=True)[0]
 
 
 def look_ahead(backend: str) -> None:

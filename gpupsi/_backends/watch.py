@@ -18,7 +18,7 @@ class AlarmPassed(Exception):
 
 def watched(system: System) -> Array:
     """As kernels/common/watch.h reads them."""
-    alarms = [value for queue, level, _ in system.alarms for value in (queue, level)]
+    alarms = [value for alarm in system.alarms for value in (alarm.queue, alarm.level)]
     laws = [value for terms, total in system.laws for value in (total, len(terms), *itertools.chain(*terms))]
     return np.array([len(system.alarms), *alarms, len(system.laws), *laws], np.int64)
 

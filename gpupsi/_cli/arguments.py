@@ -168,6 +168,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="A,B,C or FIRST:LAST:STEP",
     )
 
+    add = _command(
+        commands, "staff", "find the value of a parameter that meets a target", _of(gpupsi.staff)
+    ).add_argument
+    add("--vary", required=True, metavar="NAME[=LOW:HIGH]", help="The parameter, and where to search.")
+    add("--measure", required=True, metavar="EXPRESSION", help="Or a measure's name.")
+    add("--at-least", type=_share, metavar="VALUE", help="The target.")
+    add("--at-most", type=_share, metavar="VALUE", help="Or this.")
+
     add = _command(commands, "rare", "estimate a tiny probability", _of(gpupsi.rare_event)).add_argument
     add("--measure", metavar="EXPRESSION", help="Or a measure's name; by default the model's only one.")
 

@@ -122,6 +122,16 @@ def _values(name: str, text: str) -> list[Any]:
     return [float(first + k * step) for k in range(steps + 1)]
 
 
+def staff(args: Namespace) -> None:
+    name, _, ends = args.vary.partition("=")
+    target = {
+        "at_least": args.at_least,
+        "at_most": args.at_most,
+        "between": ends.split(":") if ends else None,
+    }
+    _deliver(args, lambda: gpupsi.staff(load(args), name.strip(), args.measure, **target, **keywords(args)))
+
+
 def rare(args: Namespace) -> None:
     _deliver(args, lambda: gpupsi.rare_event(load(args), args.measure, **keywords(args)))
 

@@ -23,6 +23,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "estimate": commands.estimate,
     "sweep": commands.sweep,
     "solve": commands.solve,
+    "staff": commands.staff,
     "rare": commands.rare,
     "coupling": commands.coupling,
     "convert": commands.convert,

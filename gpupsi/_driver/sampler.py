@@ -11,10 +11,12 @@ from gpupsi._driver import diagnosis
 from gpupsi._driver.batch import Batch
 from gpupsi._driver.schedule import Plan, doubling, schedule
 from gpupsi._driver.settings import Settings
+from gpupsi._errors import GpupsiError
 from gpupsi._events.stream import Stream
 from gpupsi._expressions.code import Code
 
 SPLIT_EFFORT = 2**34  # steps of single trajectories for one sample and round: a few seconds
+_MIX = 6364136223846793005  # the multiplier of Knuth's generator, which goes through every seed
 _STUBBORN = 2**16  # events; below this, envelopes cost less than compiling the splitter
 
 
@@ -37,7 +39,21 @@ class Sampler:
 
     def couple(self, stream: Stream, size: int) -> Batch:
         """Settle every sample. None is ever dropped: one that is too slow stays pending, or is an error."""
-        batch = Batch(self.backend, stream, size, self.codes)
+        batch = self._settled(Batch(self.backend, stream, size, self.codes))
+        level, backend = self.backend.system.level, self.backend
+        if level is not None and self.settings.accept_unfinished:
+            raise GpupsiError(
+                "a model with events that take no time has no bounds to return. Leave unfinished out."
+            )
+        # Immediate events were given time at their weights. A sample that came upon them is drawn again.
+        while level is not None and len(again := np.flatnonzero(backend.download(batch.boxes[1, level]))):
+            batch.stream = batch.stream._replace(seed=(batch.stream.seed * _MIX + 1) % 2**64)
+            batch.pending = backend.slots_of(again)
+            self._settled(batch)
+        return batch
+
+    def _settled(self, batch: Batch) -> Batch:
+        stream, size = batch.stream, batch.pending.size
         stubborn = min(max(8 * self.plan.horizons[-1], _STUBBORN), self.limit)
         for turn, horizon in enumerate(self.horizons(size)):
             # The lag outgrows the horizon. The last round has none, as its bounds may be the result.

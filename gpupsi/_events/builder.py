@@ -13,6 +13,7 @@ from gpupsi._errors import ModelError
 from gpupsi._events.extent import LOOK_EVENTS, Extent
 from gpupsi._events.formulas import chance
 from gpupsi._events.system import Case, Component, DoubtfulFormula, Update
+from gpupsi._events.variants import Variant
 from gpupsi._expressions import algebra, conditions
 from gpupsi._expressions.algebra import apply, count, number
 from gpupsi._expressions.code import Code, Op
@@ -66,6 +67,8 @@ class SystemBuilder:
         self.sets, self.rate_bound, self.suspects = set[int](), set[int](), dict[str, DoubtfulFormula]()
         self.margins = self._margins()
         self.ordered = set[int]()  # the queues that have a line
+        self.variants: dict[int, list[Variant]] = {}
+        self.slots: dict[int, int] = {}  # of the forks that match by job
         for place, (room, start) in enumerate(zip(network.rooms, network.starts, strict=True)):
             is_total = place < len(network.queues)
             queue = place if is_total else (place - len(network.queues)) // len(network.classes)

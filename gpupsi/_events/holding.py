@@ -20,6 +20,7 @@ class Wait(NamedTuple):
     source: int
     kind: int
     delivery: Delivery
+    is_tagged: bool = False
 
 
 Move = Callable[[Wait, Condition], tuple[Condition, Changes]]

@@ -10,7 +10,8 @@ from gpupsi._events.system import Flow, System
 from gpupsi._expressions.algebra import apply, chain, count, number, operands, terms_of, total
 from gpupsi._expressions.code import Code, Op
 from gpupsi._expressions.conditions import FALSE, Formula, tests
-from gpupsi._model.derived import places, wholes
+from gpupsi._model.derived import event_names, is_flow, places, wholes
+from gpupsi._model.forks import task_routes
 from gpupsi._model.network import ALWAYS, UNLIMITED, Network, Transfer
 
 Quantities = dict[str, tuple[Code, float]]  # each with the most that it can be
@@ -47,7 +48,7 @@ def report_layout(extent: Extent, with_waiting: bool = True) -> dict[str, list[s
             own += ["waiting", "wait", "balk_rate"] if place in balking else ["waiting", "wait"]
     if network.classes or (len(network.queues) > 1 and not extent.is_elementary):
         layout |= {name: ["customers", "throughput", "time"] for name in wholes(network)}
-    return layout
+    return layout | {name: ["throughput"] for name in event_names(network)}
 
 
 @lru_cache(maxsize=8)
@@ -75,7 +76,13 @@ def report_codes(system: System) -> Quantities:
             "balk_rate": _entering([f for f in system.balks if f.queue == index and kind in (None, f.kind)]),
         }
     rows |= _whole_network(system, flows)
-    return {f"{name}.{what}": each for name, own in rows.items() for what, each in own.items()}
+    for name in event_names(network):
+        rows[name] = {"throughput": _entering([flow for own, flow in system.firings if own == name])}
+    found = {f"{name}.{what}": each for name, own in rows.items() for what, each in own.items()}
+    if system.level is None:
+        return found
+    # An immediate event's weight says nothing of how often it fires.
+    return {row: (code, math.inf if is_flow(row) and most else most) for row, (code, most) in found.items()}
 
 
 def _nodes(network: Network) -> dict[int, tuple[int, int]]:
@@ -85,6 +92,16 @@ def _nodes(network: Network) -> dict[int, tuple[int, int]]:
         for q, queue in enumerate(network.queues)
         for k in reversed(range(len(network.priorities)))
         if k in dict(queue.laws) or not network.counted_classes
+    }
+
+
+def _uncounted(network: Network) -> set[int]:
+    """Components. A forked job counts once, at its fork, and its tasks do not."""
+    found = {fork.join for fork in network.forks} | (
+        {network.timetable.queue} if network.timetable else set()
+    )
+    return found | {
+        network.place(r.source, r.kind) for fork in network.forks for r in task_routes(network, fork)
     }
 
 
@@ -100,9 +117,12 @@ def reference_nodes(conserved: Conserved) -> list[tuple[int, int]]:
 
 def _whole_network(system: System, flows: dict[int, list[Flow]]) -> dict[str, Quantities]:
     network, conserved, rows = system.network, system.extent.conserved, {}
+    uncounted = _uncounted(network)
     cycles = [flow for q, k in reference_nodes(conserved) for flow in flows[q] if flow.kind == k]
     for name, kind in zip(wholes(network), [None, *range(len(network.counted_classes))], strict=True):
-        counted = [place for place, (_, k) in _nodes(network).items() if kind in (None, k)]
+        counted = [
+            place for place, (_, k) in _nodes(network).items() if kind in (None, k) and place not in uncounted
+        ]
         entering = [
             each.flow for each in system.entries if each.kind == kind or (kind is None and each.is_new)
         ]

@@ -34,6 +34,10 @@ class SystemSpec(NamedTuple):
 
     def widened(self, alarm: Alarm) -> "SystemSpec":
         name, level = self.network.queues[alarm.queue].name, alarm.level
+        if alarm.slot is not None:
+            return self._replace(
+                extent=self.extent.with_rooms({alarm.queue: self.extent.rooms[alarm.queue] * 3 // 2 + 1})
+            )
         if alarm.is_cut:
             raise CouplingError(
                 f"{name!r} passed {level:,} customers, which its steady state was not expected to reach, so "

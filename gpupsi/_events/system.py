@@ -30,6 +30,12 @@ from gpupsi._expressions.conditions import (
 from gpupsi._model.network import Network
 from gpupsi._types import Array
 
+# An event that only a tagged customer has; one that tags a customer, and is no part of the model's own chain;
+# and the end of a stretch of the schedules, whose rate only stands for its length.
+TAGGED, ENTRY, SCHEDULED = "tagged", "entry", "scheduled"
+# The stages of a tagged customer. One may be held elsewhere before it enters.
+UNTAGGED, COMING, INSIDE, SERVED, UNSERVED = range(5)
+
 
 class Component(NamedTuple):
     """A count or a phase, from 0 to `top`. A set of phases is held as a bit mask in the upper bound."""
@@ -79,6 +85,7 @@ class Event(NamedTuple):
     updates: tuple[Update, ...]
     edits: tuple[Edit, ...] = ()
     clock: tuple[int, int] | None = None  # a component, and the one value of it at which the event can act
+    role: str = ""  # TAGGED, ENTRY or SCHEDULED
 
     def conditions(self) -> Iterator[Condition]:
         yield from (case.condition for update in self.updates for case in update.cases)
@@ -133,6 +140,7 @@ class Alarm(NamedTuple):
     queue: int
     level: int
     is_cut: bool
+    slot: int | None = None  # a fork's last one, which is watched in place of its count
 
 
 class DoubtfulFormula(NamedTuple):
@@ -167,6 +175,14 @@ class System:
     lines: tuple[range, ...] = ()  # their components, which come last
     plain: bool = False  # every box is one state, so transitions serve as envelopes
     jumps: bool = False  # its rates have no bounds, so it cannot be uniformised
+    lengths: tuple[int, ...] = ()  # the component that counts each line
+    level: int | None = (
+        None  # the component with the rank of the immediate events that are next; 0 if time passes
+    )
+    firings: tuple[tuple[str, Flow], ...] = ()  # of the events that have names
+    stage: int = 0  # the tagged customer's
+    is_served: Code = ()  # where that one has a server
+    ahead: Code = ()  # the customers before it in a line, where that is known
 
     @cached_property
     def followers(self) -> tuple[tuple[int, ...], ...]:
@@ -186,8 +202,9 @@ class System:
         later: dict[int, set[int]] = {}
         for number in reversed(range(len(self.reactions))):
             later[number] = {number}.union(*(later[each] for each in woken(self.reactions[number], number)))
+        always = set() if self.level is None else {len(self.reactions) - 1}
         return tuple(
-            tuple(sorted(set().union(*(later[k] for k in woken(event, -1))))) for event in self.events
+            tuple(sorted(always.union(*(later[k] for k in woken(event, -1))))) for event in self.events
         )
 
     @property

@@ -1,5 +1,6 @@
 """The transition function: events applied to arrays [component, state] of counts and phase numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -79,14 +80,18 @@ def following(system: System, number: int, states: Array) -> Array:
     if not system.reactions:
         return after
     moved = np.flatnonzero((after != states).any(axis=0))
-    reactions = [system.reactions[k] for k in system.followers[number]]
+    return settled(system, after, moved, [system.reactions[k] for k in system.followers[number]])
+
+
+def settled(system: System, states: Array, moved: Array, reactions: Sequence[Event]) -> Array:
+    """In place, after the reactions in these columns."""
     while len(moved):
-        part = after[:, moved]
+        part = states[:, moved]
         part[system.again] = 0
         for reaction in reactions:
             _apply(system, reaction, part)
-        after[:, moved], moved, reactions = part, moved[part[system.again] > 0], list(system.reactions)
-    return after
+        states[:, moved], moved, reactions = part, moved[part[system.again] > 0], system.reactions
+    return states
 
 
 def _apply(system: System, event: Event, states: Array) -> None:

@@ -3,6 +3,7 @@
 import copy
 import unicodedata
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Self
 
 from gpupsi._expressions.code import Code, Instruction, Op
@@ -18,6 +19,8 @@ class Names:
 
     noun, member_noun = "parameter", "part"  # for errors
     members: tuple[str, ...] = ()  # that may follow a variable and a dot
+
+    calls: Mapping[str, int] = MappingProxyType({})  # further functions, with their numbers of operands
 
     def __init__(self, parameters: Mapping[str, float], variables: Iterable[str] = ()) -> None:
         self.parameters = parameters
@@ -46,3 +49,7 @@ class Names:
     def member(self, component: int, name: str) -> int | None:
         """The component that `variable.name` stands for, if any."""
         return None
+
+    def called(self, name: str, operands: list[Code]) -> Code | str:
+        """What one of the `calls` stands for, or why it cannot."""
+        raise NotImplementedError

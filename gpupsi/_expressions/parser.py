@@ -24,6 +24,9 @@ _INSTEAD = {
     "int": "Write floor(x).",
     "mod": "Write x % y.",
     "sum": "Write a + b.",
+    "median": "Write quantile(x, 0.5).",
+    "percentile": "Write quantile(x, 0.95).",
+    **dict.fromkeys(("wait", "sojourn", "served", "quantile"), "It works in a measure only."),
     "ifelse": "Write if(condition, then, else).",
     **dict.fromkeys(("mean", "avg", "average", "e", "p", "prob"), _MEANS),
 }
@@ -211,7 +214,26 @@ class _Parser:
             )
         return found
 
+    def own_call(self) -> None:
+        name, operands, start = self.token.lower(), [], self.start
+        self.advance()
+        for number in range(self.scope.calls[name]):
+            if not self.accept("," if number else "("):
+                self.unexpected("','")
+            mark = len(self.code)
+            self.nested(self.disjunction)
+            operands.append(tuple(self.code[mark:]))
+            del self.code[mark:]
+        self.close()
+        if isinstance(found := self.scope.called(name, operands), str):
+            self.start = start
+            self.fail(found)
+        self.code += found
+
     def call(self) -> None:
+        if self.token.lower() in self.scope.calls:
+            self.own_call()
+            return
         op = self.take(_FUNCTIONS)
         if op is None:
             cure = _INSTEAD.get(self.token.lower()) or suggestion(self.token, _FUNCTIONS)

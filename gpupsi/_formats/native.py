@@ -4,11 +4,13 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from gpupsi._errors import ModelError
 from gpupsi._model.fields import Field
-from gpupsi._model.model import Model, override
+from gpupsi._model.measurements import with_measurements
+from gpupsi._model.model import Model, override, plain
 from gpupsi._model.reading import SECTIONS
 from gpupsi._model.scope import Scope
 
@@ -17,8 +19,13 @@ def looks_native(text: str) -> bool:
     return bool(re.search(r"""^\s*(\{|\[+\s*["']?[a-z]{5}|[\w."']+\s*=\s*[^;,|\s])""", text, re.I | re.M))
 
 
-def read_native(text: str, suffix: str, parameters: Mapping[str, Any]) -> Model:
-    return Model(**override(_sections(text, suffix), parameters))
+def read_native(text: str, suffix: str, parameters: Mapping[str, Any], folder: Path = Path()) -> Model:
+    return Model(
+        **override(
+            with_measurements({k: plain(v, k) for k, v in _sections(text, suffix).items()}, folder),
+            parameters,
+        )
+    )
 
 
 def write_native(model: Model, as_json: bool) -> str:

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpupsi import _limits
+from gpupsi import _text as text
 from gpupsi._declared import Declared, option
 from gpupsi._errors import ModelError, suggestion
-from gpupsi._formats import native, text
+from gpupsi._formats import native
 from gpupsi._model.chain import Chain
 from gpupsi._model.model import Model, override, plain
 from gpupsi._types import PathLike
@@ -85,7 +86,9 @@ def _prism(source: Source) -> Model:
 _JMT = Format("a JMT model", _jmt, ("parameters", "fit"), _limits.JMT_BYTES)
 _PRISM = Format("a PRISM model", _prism, ("parameters", "properties"), _limits.PRISM_BYTES)
 _NATIVE = Format(
-    "a network", lambda file: native.read_native(file.text(), file.suffix, file.parameters), ("parameters",)
+    "a network",
+    lambda file: native.read_native(file.text(), file.suffix, file.parameters, file.path.parent),
+    ("parameters",),
 )
 _TABLE = _matrix("tables", "read_table")
 _MARKET = _matrix("coordinates", "read_matrix_market")

@@ -22,10 +22,28 @@ class Derived:
     states: tuple[Code, ...] = ()
 
 
+@dataclass(frozen=True)
+class Personal:
+    """A mean over the customers who enter a place, or a quantile."""
+
+    queue: int | None  # None for the whole network
+    kind: int | None
+    code: Code  # whose components are WAIT, SOJOURN and IS_SERVED
+    share: float | None = None  # below the quantile
+
+
+@dataclass(frozen=True)
+class Quantile:
+    code: Code  # of the state
+    share: float
+
+
+WAIT, SOJOURN, IS_SERVED = range(3)
 Measure: TypeAlias = Code | Derived
+AnyMeasure: TypeAlias = Measure | Personal | Quantile
 
 
-def summed(measure: Measure) -> object:
+def summed(measure: AnyMeasure) -> object:
     """What a run adds up for it. A formula of means is only applied at the end."""
     return (measure.rows, measure.states) if isinstance(measure, Derived) else measure
 
@@ -41,10 +59,20 @@ def places(network: Network) -> dict[str, tuple[int, int | None]]:
     """Each queue, and then each class that comes to it, by its name in the report."""
     found: dict[str, tuple[int, int | None]] = {}
     for index, queue in enumerate(network.queues):
+        if network.timetable and index == network.timetable.queue:
+            continue
         found[queue.name] = index, None
         for kind, _ in queue.laws if network.counted_classes else ():
             found[f"{queue.name}.{network.classes[kind]}"] = index, kind
     return found
+
+
+def event_names(network: Network) -> list[str]:
+    return list(dict.fromkeys(event.name for event in network.events if event.name))
+
+
+def is_flow(row: str) -> bool:
+    return row.endswith((".throughput", ".loss_rate", ".balk_rate"))
 
 
 def wholes(network: Network) -> list[str]:
@@ -60,7 +88,7 @@ def ratios(network: Network) -> dict[str, tuple[str, str]]:
     return found
 
 
-class _ReportScope(Scope):
+class ReportScope(Scope):
     """A model's names, and the report's rows as further components."""
 
     member_noun = "class or row of the report"
@@ -73,7 +101,7 @@ class _ReportScope(Scope):
         self.rows += [f"{name}.{what}" for name in places(network) for what in _QUANTITIES]
         self.rows += [f"{name}.{what}" for name in wholes(network) for what in ("customers", "throughput")]
         self.rows += [f"{name}.{what}" for name in places(network) for what in ("waiting", "balk_rate")]
-        self.rows += self.ratios
+        self.rows += [*self.ratios, *(f"{name}.throughput" for name in event_names(network))]
         self.numbers = {row: number for number, row in enumerate(self.rows, self.first)}
         self.names |= {row: Instruction(Op.COMPONENT, number) for row, number in self.numbers.items()}
         self.members += tuple(dict.fromkeys(row.rpartition(".")[2] for row in self.rows))
@@ -82,6 +110,9 @@ class _ReportScope(Scope):
             for name, (index, kind) in places(network).items()
         }
         self.stems |= {self.numbers[f"{name}.customers"]: name for name in wholes(network)}
+        for name in event_names(network):
+            self.names[name] = self.names[f"{name}.throughput"]
+            self.stems[self.numbers[f"{name}.throughput"]] = name
         self.names.setdefault(whole_name(network), self.names[f"{whole_name(network)}.customers"])
 
     def member(self, component: int, name: str) -> int | None:
@@ -104,7 +135,7 @@ class _ReportScope(Scope):
         return algebra.apply(Op.DIV, *(algebra.count(self.numbers[each]) for each in self.ratios[row]))
 
 
-_report_scope = lru_cache(maxsize=2)(_ReportScope)
+report_scope = lru_cache(maxsize=2)(ReportScope)
 
 
 def read_measure(field: Field, scope: Scope, network: Network) -> Measure:
@@ -119,12 +150,12 @@ def read_measure(field: Field, scope: Scope, network: Network) -> Measure:
                 "." in field.value or whole_name(network) in field.value
             ):
                 raise
-    report = _report_scope(scope, network)
+    report = report_scope(scope, network)
     code = Field(field.value, field.place, report.with_hints(field.scope.hints)).code()
     return _derived(algebra.substituted(code, report.without_ratios), report)
 
 
-def _derived(code: Code, report: _ReportScope) -> Derived:
+def _derived(code: Code, report: ReportScope) -> Derived:
     """Each largest part that names no row stands for its own mean."""
     rows = sorted(each for each in algebra.components_in(code) if each >= report.first)
     states: dict[Code, int] = {}

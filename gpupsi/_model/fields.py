@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, cast
 
+import numpy as np
+
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
 from gpupsi._expressions import algebra, intervals
@@ -89,6 +91,19 @@ class Field:
         """The folded expression, if it depends on the state."""
         code = algebra.folded(self.code()) if isinstance(self.value, str) else ()
         return code if algebra.components_in(code) else None
+
+    def scheduled(self) -> Code | None:
+        """The expression, if it depends on schedules and on nothing else that changes."""
+        code = self.formula() if self.scope.stretches[1] and not self.is_infinite() else None
+        return code if code and algebra.components_in(code) == {self.scope.stretches[0]} else None
+
+    def scheduled_counts(self, code: Code) -> list[int]:
+        steps = np.arange(self.scope.stretches[1])[None]
+        values = intervals.values(algebra.substituted(code, lambda _: algebra.count(0)), steps).tolist()
+        counts = [self._child(value, "").integer(0, _limits.CAPACITY) for value in values]
+        if not any(counts):
+            self.fail("no server is ever on duty. Raise the schedule's values.")
+        return counts
 
     def number(self) -> float:
         if isinstance(self.value, str):

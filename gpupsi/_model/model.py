@@ -3,7 +3,9 @@
 import copy
 import math
 import numbers
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,12 @@ from gpupsi import _limits
 from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError, abridged, suggestion
 from gpupsi._expressions.names import tidy
-from gpupsi._model.derived import Measure, read_measure
+from gpupsi._model.derived import AnyMeasure
 from gpupsi._model.fields import Field
+from gpupsi._model.laws import fit_notes
+from gpupsi._model.measurements import with_measurements
 from gpupsi._model.network import UNLIMITED
+from gpupsi._model.personal import read_any_measure
 from gpupsi._model.reading import read_network, read_notes, read_parameters, read_scope, read_sweep
 from gpupsi._model.scope import Scope
 
@@ -30,6 +35,8 @@ class Model:
         The entries of those sections. The keys ``from`` and ``class`` may be spelt ``from_`` and ``class_``.
     classes : mapping or list, optional
         Each class's name, with a mapping of its keys.
+    forks, schedules : mapping, optional
+        Each one's name, with a mapping of its keys.
     measures : mapping, optional
         Names, with an expression of the state for each, or ``{"report": expression}`` of the report's means.
     formulas : mapping, optional
@@ -67,12 +74,16 @@ class Model:
         formulas: Mapping[str, str] | None = None,
         sweep: Mapping[str, Sequence[float]] | None = None,
         notes: Sequence[str] = (),
+        forks: Mapping[str, Mapping[str, Any]] | None = None,
+        schedules: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         sections = {
             "notes": notes,
             "parameters": parameters,
             "classes": classes,
+            "schedules": schedules,
             "queues": queues,
+            "forks": forks,
             "formulas": formulas,
             "arrivals": arrivals,
             "routes": routes,
@@ -86,12 +97,23 @@ class Model:
         self._data = {
             key: value for key, value in given.items() if key == "queues" or value not in (None, [], {})
         }
+        self._data = with_measurements(self._data, Path())
+        self._read(0)
+
+    def _read(self, fit: int) -> None:
         self._parameters = read_parameters(self._data.get("parameters", {}))
         self._scope = read_scope(self._data, self._parameters)
+        self._scope.fit = fit
         self._network = read_network(self._data, self._scope)
         self._measures = self._parse_measures(self._data.get("measures", {}))
-        self._notes = read_notes(self._data)
+        self._notes = (*read_notes(self._data), *fit_notes(self._scope.fitted))
         self._sweep = read_sweep(self._data, self._scope)
+
+    def _refitted(self, fit: int) -> "Model":
+        """With coarser fits of its laws."""
+        other = copy.copy(self)
+        other._read(fit)
+        return other
 
     @property
     def queues(self) -> tuple[str, ...]:
@@ -136,9 +158,9 @@ class Model:
         """Return the model as plain data: valid as a JSON model file, and as ``Model(**data)``."""
         return copy.deepcopy(self._data)
 
-    def _parse_measures(self, measures: Any) -> dict[str, Measure]:
+    def _parse_measures(self, measures: Any) -> dict[str, AnyMeasure]:
         fields = Field(plain(measures, "measures"), "measures", self._scope).named()
-        return {name: read_measure(field, self._scope, self._network) for name, field in fields.items()}
+        return {name: read_any_measure(field, self._scope, self._network) for name, field in fields.items()}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and (self._network, self._measures) == (
@@ -171,6 +193,15 @@ def plain(value: Any, place: str, depth: int = 0) -> Any:
     """A private copy made of JSON's types, so that the model can be stored and cannot change."""
     if depth > _limits.EXPRESSION_DEPTH:
         raise ModelError(f"{place.partition('.')[0]}: lists or tables are nested too deeply. Flatten them.")
+    if type(getattr(value, "dist", None)).__module__.startswith("scipy.stats"):
+        value = {
+            "kind": "scipy",
+            "name": value.dist.name,
+            "arguments": list(value.args),
+            "keywords": value.kwds,
+        }
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, set | frozenset) and len(value) > 1:

@@ -10,6 +10,7 @@ import numpy as np
 from gpupsi import _limits
 from gpupsi._expressions import algebra, intervals
 from gpupsi._expressions.code import Code, Op
+from gpupsi._expressions.names import tidy
 from gpupsi._model.fields import ROUNDING, Field
 from gpupsi._model.network import (
     ALWAYS,
@@ -24,6 +25,7 @@ from gpupsi._model.network import (
 )
 from gpupsi._model.service import mean_rate, read_interarrival
 
+REGION_KEYS = ["queues", "capacity"], ["class", "when_full", "name"]
 _DELIVERY = ("choose", "index", "batch", "partial", "negative")
 
 
@@ -161,15 +163,18 @@ def read_join(field: Field, capacities: list[int]) -> Transfer:
 
 
 def read_routes(
-    fields: list[Field], names: list[str], capacities: list[int], served: list[bool]
+    fields: list[Field], names: list[str], capacities: list[int], served: list[bool], forks: Mapping[int, int]
 ) -> list[Route]:
-    """For every class that each could apply to. The probability that is left over leaves."""
+    """For every class that each could apply to. The probability that is left over leaves. A route from a join
+    is one of its fork's, which `forks` gives."""
     routes: dict[tuple[int, int], list[Route]] = {}
     may_vary, classes = set(), list(fields[0].scope.classes) if fields else []
     for entry, field in enumerate(fields):
         table = field.table(["from", "to"], ["probability", "class", "becomes", *_DELIVERY, "when_full"])
         source, delivery = table["from"].queue(), _delivery(table, capacities)
-        if not served[source]:
+        if source in forks.values():
+            table["from"].fail("a job goes on from its fork's join. Name that here.")
+        if not served[source := forks.get(source, source)]:
             table["from"].fail(
                 f"{names[source]!r} serves no one. Give it a 'rate' or a 'service', or use a join."
             )
@@ -204,7 +209,15 @@ def way_out(name: str, source: int, kind: int, probability: float) -> Route:
 
 
 def read_event(field: Field, capacities: list[int]) -> UserEvent:
-    table = field.table(["rate"], ["when", "add", "set"])
+    table = field.table([], ["rate", "weight", "priority", "name", "when", "add", "set"])
+    if ("rate" in table) == ("weight" in table):
+        field.fail(
+            "give either 'rate' or 'weight', not both."
+            if "rate" in table
+            else "the key 'rate' is missing. Add it, or a 'weight' for an event that takes no time."
+        )
+    if "priority" in table and "rate" in table:
+        table["priority"].fail("only an event with a 'weight' has a priority. Remove the key.")
     changes: dict[str, dict[int, int | Code]] = {"add": {}, "set": {}}
     for key in (key for key in ("add", "set") if key in table):
         for name, item in table[key].named().items():
@@ -221,7 +234,22 @@ def read_event(field: Field, capacities: list[int]) -> UserEvent:
     if not 1 <= len(changes["add"]) + len(changes["set"]) <= _limits.LIST_LENGTH:
         field.fail(f"an event changes from 1 to {_limits.LIST_LENGTH} queues, with 'add' or 'set'.")
     added, assigned = (tuple(sorted(change.items())) for change in changes.values())
-    return UserEvent(field.place, read_rate(table["rate"]), _when(table), added, assigned)
+    priority = table["priority"].number() if "priority" in table else 0.0
+    rate, name = (
+        read_rate(table.get("rate") or table["weight"]),
+        _event_name(table["name"]) if "name" in table else "",
+    )
+    return UserEvent(
+        field.place, rate, _when(table), added, assigned, None if "rate" in table else priority, name
+    )
+
+
+def _event_name(field: Field) -> str:
+    if not isinstance(field.value, str) or not (name := tidy(field.value)) or not name.isprintable():
+        field.expected("a name in quotes")
+    if name in field.scope.names or name in field.scope.formulas:
+        field.fail("a queue, a parameter or a formula has the same name. Rename one of them.")
+    return name
 
 
 def _simplest(queue: int, key: str, formula: Code) -> tuple[str, int | Code]:
@@ -236,7 +264,7 @@ def _simplest(queue: int, key: str, formula: Code) -> tuple[str, int | Code]:
 
 
 def read_region(field: Field) -> Region:
-    table = field.table(["queues", "capacity"], ["class"])
+    table = field.table(*REGION_KEYS)
     return Region(
         table["queues"].queues(),
         table["capacity"].limit(0),

@@ -12,6 +12,7 @@ from gpupsi._model.scope import class_component
 UNLIMITED = 2**30  # stands for an unlimited capacity or number of servers, and is above any other
 ALWAYS: Code = (Instruction(Op.NUMBER, 1),)
 
+Colour: TypeAlias = tuple[int, ...]  # of a task: its fork's queue, and its job's slot or its branch
 Rate: TypeAlias = float | Code  # code depends on the state
 
 
@@ -53,7 +54,8 @@ class ArrivalProcess:
 
 @dataclass(frozen=True)
 class Queue:
-    """A *station* has `laws`, and tells its customers apart. A plain queue has a `rate` or a `service`."""
+    """A *station* has `laws`, and tells its customers apart. A plain queue has a `rate` or a `service`.
+    The disciplines "fork" and "gate" are those of stations at which service takes no time."""
 
     name: str
     capacity: int
@@ -66,6 +68,9 @@ class Queue:
     discipline: str = "fcfs"
     laws: tuple[tuple[int, Law], ...] = ()  # for each class that comes here
     sharing: bool = False  # processor sharing, even where the counts are the same without it
+    order: str = field(default="fcfs", compare=False)  # the discipline, even where it changes no count
+    weights: tuple[float, ...] = ()  # by class, under "dps" and "gps"
+    on_duty: Code | None = None  # how many of its servers are, under a schedule
 
     @property
     def start(self) -> int:
@@ -93,6 +98,9 @@ class Delivery:
     block: bool = False  # without room the customer stays
     hold: bool = False  # and keeps its server
     kind: int = 0  # the class that is delivered
+    way: int = 0  # by which it will leave a gate
+    colour: Colour = ()
+    mark: int = 0  # the place in the batch, from 1, of the tagged customer
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,7 @@ class Route:
     delivery: Delivery
     kind: int = 0
     entry: int = 0  # the routes of one entry share a turn
+    way: int = 0
 
 
 @dataclass(frozen=True)
@@ -124,6 +133,51 @@ class UserEvent:
     when: Code
     add: tuple[tuple[int, int | Code], ...]
     set: tuple[tuple[int, int | Code], ...]
+    priority: float | None = None  # of an immediate event, whose rate is its weight
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Fork:
+    queue: int  # which counts the jobs
+    join: int  # which counts the tasks that wait for others
+    branches: tuple[tuple[int, int], ...]  # the first queue of each, and its tasks
+    quorum: int
+
+    @property
+    def tasks(self) -> int:
+        return sum(tasks for _, tasks in self.branches)
+
+    def deliveries(self, kind: int) -> list[Delivery]:
+        return [Delivery((queue,), batch=tasks, block=True, kind=kind) for queue, tasks in self.branches]
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """All the schedules together. A queue holds the number of the stretch of time in which none changes."""
+
+    queue: int
+    ends: tuple[float, ...]  # of the stretches
+    restart: int  # the stretch that follows the last; itself, if that never ends
+
+    @property
+    def repeats_from(self) -> float:
+        return (0.0, *self.ends)[self.restart]
+
+    @property
+    def period(self) -> float:
+        return self.ends[-1] - self.repeats_from
+
+
+@dataclass(frozen=True)
+class Tagging:
+    """Where one customer is followed."""
+
+    queue: int | None  # None for the whole network
+    kind: int | None  # None for any class
+    turns: tuple[
+        tuple[int, int], ...
+    ] = ()  # the queues and classes at which a closed population's cycle begins
 
 
 @dataclass(frozen=True)
@@ -144,15 +198,32 @@ class Network:
     priorities: tuple[float, ...] = (0,)
     regions: tuple[Region, ...] = ()
     has_start: bool = False  # the model says where it starts, so a conserved quantity is no mistake
+    forks: tuple[Fork, ...] = ()
+    timetable: Timetable | None = None
+    tagging: Tagging | None = None
 
     @cached_property
     def capacities(self) -> tuple[int, ...]:
         return tuple(queue.capacity for queue in self.queues)
 
+    @cached_property
+    def has_instants(self) -> bool:
+        """Whether some events take no time."""
+        is_instant = (queue.discipline in ("fork", "gate", "random") for queue in self.queues)
+        return any(is_instant) or any(event.priority is not None for event in self.events)
+
     @property
     def needs_jumps(self) -> bool:
         """Whether only the jump loop can average it over time."""
-        return False
+        return self.has_instants or self.timetable is not None or self.tagging is not None
+
+    def fork_deliveries(self) -> list[tuple[Fork, Delivery]]:
+        return [
+            (fork, each)
+            for fork in self.forks
+            for kind, _ in self.queues[fork.queue].laws
+            for each in fork.deliveries(kind)
+        ]
 
     def place(self, queue: int, kind: int) -> int:
         """The component that counts one class in a queue."""
@@ -195,6 +266,7 @@ class Network:
     def deliveries(self) -> Iterator[Delivery]:
         yield from (item.delivery for item in (*self.arrivals, *self.joins))
         yield from (route.delivery for route in self.routes)
+        yield from (delivery for _, delivery in self.fork_deliveries())
 
     def rate_formulas(self) -> Iterator[Code]:
         rates: list[Law | None] = [item.rate for item in (*self.arrivals, *self.joins)]

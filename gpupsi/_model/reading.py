@@ -1,21 +1,26 @@
 """From the tables of a model to a checked network."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
+from gpupsi._expressions.code import Code
 from gpupsi._model import moves
 from gpupsi._model.fields import Field
-from gpupsi._model.network import UNLIMITED, Network, Route, Transfer
+from gpupsi._model.forks import FORK_KEYS, branch_queues, check_forks, gated, instant_queue, read_fork
+from gpupsi._model.network import UNLIMITED, Fork, Network, Region, Route, Timetable, Transfer
 from gpupsi._model.queues import QueueTable
+from gpupsi._model.schedules import read_schedule, timetable
 from gpupsi._model.scope import Scope
 
 SECTIONS = (
     "notes",
     "parameters",
     "classes",
+    "schedules",
     "queues",
+    "forks",
     "formulas",
     "arrivals",
     "routes",
@@ -25,6 +30,9 @@ SECTIONS = (
     "measures",
     "sweep",
 )
+
+
+STRETCH = "(stretch)"  # the queue that holds the place in the schedules
 
 
 def read_parameters(table: Any) -> dict[str, float]:
@@ -39,6 +47,9 @@ def read_parameters(table: Any) -> dict[str, float]:
 def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scope:
     field = Field(data["queues"], "queues", Scope({}))
     names, classes = field.named(), _class_fields(data, Scope({}))
+    for name, made in _made_queues(data):
+        if names.setdefault(name, made) is not made:
+            made.fail(f"the name {name!r} is taken. Rename one of them.")
     if not 1 <= len(names) <= _limits.QUEUES:
         field.fail(f"a model has from 1 to {_limits.QUEUES:,} queues, but this one has {len(names):,}.")
     if len(names) * len(classes) > _limits.QUEUES:
@@ -46,11 +57,49 @@ def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scop
     for name in parameters.keys() & names:
         names[name].fail("a parameter has the same name. Rename one of them.")
     scope = Scope(parameters, names, classes)
+    if found := _timetable(data, scope):
+        scope.stretches = found[0].queue, len(found[0].ends)
+        scope.formulas |= found[1]
     for name, formula in Field(data.get("formulas", {}), "formulas", scope).named().items():
-        if name in scope.names:
-            formula.fail("a queue or a parameter has the same name. Rename one of them.")
+        if name in scope.names or name in scope.formulas:
+            formula.fail("a queue, a schedule or a parameter has the same name. Rename one of them.")
         scope.formulas[name] = formula.code()
     return scope
+
+
+def _made_queues(data: Mapping[str, Any]) -> Iterator[tuple[str, Field]]:
+    """Those that come after the model's own: for forks and their joins, for gates, and for the schedules."""
+    for name, field in Field(data.get("forks", {}), "forks", Scope({})).named().items():
+        yield from ((name, field), (_text(join := field.table(*FORK_KEYS)["join"]), join))
+    yield from _gates(data, Scope({})).items()
+    if "schedules" in data:
+        yield STRETCH, Field(data["schedules"], "schedules", Scope({}))
+
+
+def _text(field: Field) -> str:
+    if not isinstance(field.value, str):
+        field.expected("a name in quotes")
+    return next(iter(Field({field.value: 0}, field.place, field.scope).named()))
+
+
+def _gates(data: Mapping[str, Any], scope: Scope) -> dict[str, Field]:
+    """The regions that customers wait outside, by the name of the queue that they then form."""
+    found = {}
+    for number, field in enumerate(
+        Field(data.get("regions", []), "regions", scope).items(_limits.EVENTS, lone=dict), 1
+    ):
+        table = field.table(*moves.REGION_KEYS)
+        if "when_full" in table and table["when_full"].choice("lose", "wait") == "wait":
+            found[_text(table["name"]) if "name" in table else f"outside{number}"] = field
+    return found
+
+
+def _timetable(data: Mapping[str, Any], scope: Scope) -> tuple[Timetable, dict[str, Code]] | None:
+    field = Field(data.get("schedules", {}), "schedules", Scope(scope.parameters))
+    for name in (name for name in field.named() if name in scope.names):
+        field.named()[name].fail("a queue or a parameter has the same name. Rename one of them.")
+    found = {name: read_schedule(each) for name, each in field.named().items()}
+    return timetable(field, found, scope.queues[STRETCH]) if found else None
 
 
 def read_sweep(data: Mapping[str, Any], scope: Scope) -> dict[str, list[float]]:
@@ -82,13 +131,36 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
 
     classes = [field.table([], ["priority"]) for field in _class_fields(data, scope).values()]
     tables = [QueueTable(*item) for item in Field(data["queues"], "queues", scope).named().items()]
-    names, capacities = list(scope.queues), [table.capacity for table in tables]
-    routes = moves.read_routes(entries("routes"), names, capacities, [table.is_served for table in tables])
+    names, gates, schedules = list(scope.queues), _gates(data, scope), _timetable(data, scope)
+    forks = tuple(read_fork(*item) for item in Field(data.get("forks", {}), "forks", scope).named().items())
+    instants = {fork.queue: "fork" for fork in forks} | {scope.queues[name]: "gate" for name in gates}
+    for name in names[len(tables) :]:
+        keys = {"capacity": scope.stretches[1] - 1} if name == STRETCH else {}
+        tables.append(
+            QueueTable(name, Field({"rate": 1} if scope.queues[name] in instants else keys, name, scope))
+        )
+    capacities, served = [table.capacity for table in tables], [table.is_served for table in tables]
+    routes = moves.read_routes(entries("routes"), names, capacities, served, {f.join: f.queue for f in forks})
     arrivals = moves.read_arrivals(entries("arrivals"), capacities)
+    waited_for: list[Region] = []
+    for name, field in gates.items():
+        region = moves.read_region(field)
+        if any(
+            {*region.queues} & {*r.queues} and (r.kind == region.kind or None in (r.kind, region.kind))
+            for r in waited_for
+        ):
+            field.fail(
+                "customers already wait outside another region for the same queue. Keep one of the two."
+            )
+        if any(capacities[queue] < region.capacity for queue in region.queues):
+            field.fail("one of its queues can fill before it does. Raise that capacity, or do not wait here.")
+        waited_for.append(region)
+        through, routes = gated(region, scope.queues[name], arrivals, routes, field.place)
+        arrivals = tuple(through)
     own: dict[tuple[int, int], list[Route]] = {}
     for route in routes:
         own.setdefault((route.source, route.kind), []).append(route)
-    visitors = _visitors(tables, arrivals, own) if len(classes) > 1 else [[0]] * len(tables)
+    visitors = _visitors(tables, arrivals, own, forks) if len(classes) > 1 else [[0]] * len(tables)
     routes = [
         route
         for queue, table in enumerate(tables)
@@ -98,9 +170,17 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     ]
     holding = {route.source for route in routes if route.delivery.hold}
     held_for = {queue for route in routes if route.delivery.hold for queue in route.delivery.to}
+    apart = held_for | {q for fork in forks for q in branch_queues(fork, forks, routes) if served[q]}
     regions = (moves.read_region(field) for field in entries("regions"))
+    joins = {fork.join for fork in forks}
+    queues = [
+        instant_queue(table.name, instants[k], visitors[k], len(classes))
+        if k in instants
+        else table.queue([] if k in joins else visitors[k], k in holding, k in apart - joins)
+        for k, table in enumerate(tables)
+    ]
     network = Network(
-        queues=tuple(table.queue(visitors[k], k in holding, k in held_for) for k, table in enumerate(tables)),
+        queues=tuple(queues),
         arrivals=arrivals,
         routes=tuple(routes),
         joins=tuple(moves.read_join(field, capacities) for field in entries("joins")),
@@ -109,14 +189,20 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
         priorities=tuple(each["priority"].number() if "priority" in each else 0 for each in classes) or (0,),
         regions=tuple(region for region in regions if region.capacity < UNLIMITED),
         has_start=any("start" in table.table for table in tables),
+        forks=forks,
+        timetable=schedules[0] if schedules else None,
     )
-    _check_pairings(network)
+    check_pairings(network)
+    check_forks(network)
     check_regions(network)
     return network
 
 
 def _visitors(
-    tables: list[QueueTable], arrivals: tuple[Transfer, ...], routes: dict[tuple[int, int], list[Route]]
+    tables: list[QueueTable],
+    arrivals: tuple[Transfer, ...],
+    routes: dict[tuple[int, int], list[Route]],
+    forks: tuple[Fork, ...],
 ) -> list[list[int]]:
     """The classes that can come to each queue."""
     todo = [(queue, item.delivery.kind) for item in arrivals for queue in item.delivery.to]
@@ -128,7 +214,11 @@ def _visitors(
             todo += [(queue, kind) for kind, count in table.starts.items() if count]
     seen = set(todo)
     while todo:
-        new = {(q, r.delivery.kind) for r in routes.get(todo.pop(), []) for q in r.delivery.to} - seen
+        node = todo.pop()
+        new = {(q, r.delivery.kind) for r in routes.get(node, []) for q in r.delivery.to}
+        new = (
+            new | {(q, node[1]) for fork in forks if fork.queue == node[0] for q, _ in fork.branches}
+        ) - seen
         seen |= new
         todo += new
     return [
@@ -136,16 +226,17 @@ def _visitors(
     ]
 
 
-def _check_pairings(network: Network) -> None:
+def check_pairings(network: Network) -> None:
     """Refuses the older keys where it would be a guess which customer they mean."""
     stations = {k for k, queue in enumerate(network.queues) if queue.laws}
+    stations |= {fork.join for fork in network.forks}
     shared = {queue for region in network.regions for queue in region.queues}
 
     def refuse(label: str, what: str, queues: set[int]) -> None:
         for queue in sorted(queues)[:1]:
             why = "is in a region"
             if queue in stations:
-                why = "has classes, holds or waits for held customers, or has several services in phases"
+                why = "tells its customers apart, by class, phase, job or order"
             raise ModelError(
                 f"{label}: {what} cannot apply to {network.queues[queue].name!r}, which {why}. "
                 "Move its customers one by one, with arrivals and routes."
@@ -154,7 +245,7 @@ def _check_pairings(network: Network) -> None:
     labelled = [(item.label, item.delivery) for item in (*network.arrivals, *network.joins)]
     for label, delivery in [*labelled, *((route.label, route.delivery) for route in network.routes)]:
         refuse(label, "a negative customer", set(delivery.to) & stations if delivery.negative else set())
-        refuse(label, "'partial'", set(delivery.to) & (stations | shared) if delivery.partial else set())
+        refuse(label, "'partial'", set(delivery.to) & shared if delivery.partial else set())
     for join in network.joins:
         refuse(
             join.label,

@@ -20,6 +20,9 @@ class Scope(Names):
         self.classes = {name: index for index, name in enumerate(classes)}
         super().__init__(parameters, self.queues)
         self.members = tuple(self.classes)
+        self.stretches = (-1, 0)  # the component that schedules depend on, and its number of values
+        self.fit = 0  # how coarsely laws are fitted
+        self.fitted: dict[str, str] = {}  # what to say of each that was, by its place
         self.noun = "queue or parameter" if self.queues else "parameter"
 
     def class_number(self, name: str) -> int | None:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._model import fitting, laws
 from gpupsi._model.fields import ROUNDING, Field
 from gpupsi._model.network import ArrivalProcess, PhaseType
 
-_KEYS = {
+_KEYS: dict[str, tuple[str, ...]] = {
     "exponential": ("mean", "rate"),
     "erlang": ("phases", "mean"),
     "hyperexponential": ("probabilities", "rates"),
@@ -18,27 +19,16 @@ _KEYS = {
     "phase-type": ("initial", "generator"),
     "fit": ("mean", "scv"),
 }
+_KEYS |= laws.KEYS
 _EVERY_KEY = list(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
 _ROW_ROUNDING = 1e-5  # wide enough for matrices that were written with six digits
 
 
 _NEAREST = {
-    **dict.fromkeys(("deterministic", "constant", "fixed"), 'kind = "erlang" with phases = 32 and its mean'),
+    **dict.fromkeys(("constant", "fixed"), 'kind = "deterministic"'),
     **dict.fromkeys(("poisson", "exp", "markovian"), 'kind = "exponential"'),
-    **dict.fromkeys(
-        (
-            "uniform",
-            "triangular",
-            "normal",
-            "gaussian",
-            "lognormal",
-            "gamma",
-            "weibull",
-            "pareto",
-            "empirical",
-        ),
-        'kind = "fit" with its mean, and with scv, its variance over the square of its mean',
-    ),
+    "gaussian": 'kind = "normal"',
+    **dict.fromkeys(("trace", "replayer", "beta", "discrete"), 'kind = "empirical", with its values'),
 }
 
 
@@ -59,11 +49,17 @@ def read_service(field: Field) -> PhaseType | float:
             field.fail("give either 'mean' or 'rate'.")
         return table["rate"].rate() if "rate" in table else 1 / table["mean"].positive()
     table = field.table(["kind", *_KEYS[kind]])
+    if kind in laws.KEYS:
+        return _fitted(field, laws.read_shape(kind, table))
     if kind == "erlang":
         phases = table["phases"].integer(1, _limits.PHASES)
         return _coxian([phases / table["mean"].positive()] * phases, [1.0] * (phases - 1))
     if kind == "fit":
-        return _fit(table["mean"].positive(), table["scv"])
+        if (scv := table["scv"].positive()) < 1 / _limits.PHASES - ROUNDING:
+            table["scv"].fail(
+                f"this needs over {_limits.PHASES} phases. Use an scv of at least 1/{_limits.PHASES}."
+            )
+        return _fit(table["mean"].positive(), scv)
     if kind == "phase-type":
         return _general(_distribution(table["initial"]), table["generator"])
     rates = [item.positive() for item in table["rates"].items(_limits.PHASES)]
@@ -147,15 +143,20 @@ def _hyperexponential(chances: Sequence[float], rates: Sequence[float]) -> Phase
     return PhaseType(tuple(chances), ((0.0,) * len(rates),) * len(rates), tuple(rates))
 
 
-def _fit(mean: float, field: Field) -> PhaseType:
+def _fitted(field: Field, shape: laws.Shape) -> PhaseType:
+    field.scope.fitted[field.place] = shape.remark
+    if (scv := shape.variance / shape.mean**2) < fitting.NARROWEST:
+        return _fit(shape.mean, fitting.widened(scv, field.scope.fit))
+    chain = fitting.chain_for(shape, field.scope.fit)
+    return _coxian(*chain) if chain else _fit(shape.mean, scv)
+
+
+def _fit(mean: float, scv: float) -> PhaseType:
     """Two moments: two phases with balanced means above 1, else a mix of Erlang k - 1 and k."""
-    scv = field.positive()
     if scv > 1:
         rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
         return _hyperexponential([1 - rare, rare], [2 * (1 - rare) / mean, 2 * rare / mean])
-    phases = math.ceil(1 / scv - ROUNDING)
-    if phases > _limits.PHASES:
-        field.fail(f"this needs over {_limits.PHASES} phases. Use an scv of at least 1/{_limits.PHASES}.")
+    phases = min(math.ceil(1 / scv - ROUNDING), _limits.PHASES)
     if phases == 1:
         return _coxian([1 / mean], [])
     root = math.sqrt(max(phases * (1 + scv) - phases**2 * scv, 0))

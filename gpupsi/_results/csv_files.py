@@ -13,12 +13,12 @@ import numpy as np
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError
 from gpupsi._expressions.names import tidy
-from gpupsi._formats.text import read_text
 from gpupsi._results import layout as layouts
 from gpupsi._results.display import csv_text
 from gpupsi._results.layout import IDLE, Arrays, Layout
 from gpupsi._runs.atomic import replacing
 from gpupsi._runs.provenance import check_format
+from gpupsi._text import read_text
 from gpupsi._types import Array
 
 _CHUNK_CELLS = 2**19

@@ -14,6 +14,7 @@ from gpupsi._model.model import Model
 from gpupsi._results import plots
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.display import Result, Table, finite
+from gpupsi._results.distribution import Distribution, drawn
 from gpupsi._results.report import impossible, report_cells
 from gpupsi._runs.provenance import provenance
 from gpupsi._types import Array
@@ -79,6 +80,8 @@ class Estimates(Result, Mapping[str, Estimate]):
         The measures that fell short of the relative error that was aimed at.
     unstable : bool
         In a sweep, whether this point has no steady state. Its values are then NaN.
+    times : dict
+        The `Distribution` of each wait and sojourn that a measure names, as under ``"wait(agents)"``.
     """
 
     _measures: dict[str, Estimate]
@@ -97,13 +100,24 @@ class Estimates(Result, Mapping[str, Estimate]):
     _cuts: dict[str, Any] = field(default_factory=dict)
     short: tuple[str, ...] = ()
     unstable: bool = False
+    times: dict[str, Distribution] = field(default_factory=dict)
     _how: str = ""  # an exact answer was got
 
     @property
     def guarantee(self) -> str:
-        """What the method promises: ``"exact"``, ``"exact samples"``, ``"unbiased"`` or ``"none"``.
-        See also `notes`."""
-        return "none" if self.unstable else _METHODS[self.method][1]
+        """What the method promises: ``"exact"``, ``"exact samples"``, ``"unbiased"``, ``"fitted"`` or
+        ``"none"``. See also `notes`."""
+        if self.unstable or self.method == "forward":
+            return "none"
+        return "fitted" if self._is_fitted else _METHODS[self.method][1]
+
+    @property
+    def _is_fitted(self) -> bool:
+        return isinstance(self.model, Model) and bool(self.model._scope.fitted)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.method == "exact" and not self._is_fitted
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._measures and label_text(name) in (states := self._states()):
@@ -129,7 +143,7 @@ class Estimates(Result, Mapping[str, Estimate]):
 
     def _title(self) -> str:
         if self.method == "exact":
-            return self._how
+            return self._how.replace("exact, ", "with fitted laws, ") if self._is_fitted else self._how
         drawn = f"{self.samples:,} {_METHODS[self.method][0]}"
         if self.tuning and "window" in self.tuning:
             drawn += f", each averaged over {self.tuning['window']:,} events"
@@ -149,7 +163,7 @@ class Estimates(Result, Mapping[str, Estimate]):
         if self.distributions:
             columns, rows = report_cells(self, self.short)
             return table._replace(columns=columns, rows=rows)
-        if self.method == "exact":
+        if self._is_exact:
             return table._replace(
                 columns=[*table.columns[:2], *table.columns[4:]],
                 rows=[(*row[:2], *row[4:]) for row in table.rows],
@@ -178,10 +192,23 @@ class Estimates(Result, Mapping[str, Estimate]):
         }
         if self.distributions:
             data["distributions"] = {queue: shares.tolist() for queue, shares in self.distributions.items()}
+        if self.times:
+            data["times"] = {
+                name: dict(
+                    zip(
+                        ("time", "tail", "low", "high"),
+                        map(list, zip(*each._data().rows, strict=True)),
+                        strict=True,
+                    )
+                )
+                for name, each in self.times.items()
+            }
         return data | provenance(self.model, self.seed, _FORMATS.get(self.method, PAIRS_FORMAT))
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the intervals, or of a report's distributions."""
+        """Return a matplotlib figure of the intervals, or of a report's or a customer's distributions."""
+        if self.times:
+            return drawn(list(self.times.values()))
         if self.distributions:
             return plots.distributions(
                 {name: (np.arange(len(p)), p) for name, p in self.distributions.items()}
@@ -194,7 +221,7 @@ class Estimates(Result, Mapping[str, Estimate]):
                 else f"estimates and {percent(self.confidence)} intervals"
             )
             return plots.states(states, values, np.array([values - lows, highs - values]), title)
-        return plots.intervals(self, None if self.method == "exact" else percent(self.confidence))
+        return plots.intervals(self, None if self._is_exact else percent(self.confidence))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -237,7 +264,9 @@ class Sweep(Result):
         first, methods = self.estimates[0], sorted({each.method for each in stable})
         title = f"{len(self)} points"
         if methods not in ([], ["samples"]):
-            title += ", " + " or ".join(_METHODS[method][0] or "exact" for method in methods)
+            title += ", " + " or ".join(
+                _METHODS[method][0] or ("solved" if first._is_fitted else "exact") for method in methods
+            )
         if not self._is_exact:
             title += f", seed {first.seed}, {percent(first.confidence)} intervals"
         return Table(
@@ -246,7 +275,7 @@ class Sweep(Result):
 
     @property
     def _is_exact(self) -> bool:
-        return all(each.method == "exact" for each in self.estimates)
+        return all(each._is_exact for each in self.estimates)
 
     def _table(self) -> Table:
         table, rows = self._data(), list[Sequence[Any]]()

@@ -69,6 +69,8 @@ class Solution(Result, Mapping[str, float]):
 
     def _rows(self, most: int | None) -> Table:
         title = f"{'iterative' if self.error else 'exact'} solution over {self._states:,} states"
+        if isinstance(self.model, Model) and self.model._scope.fitted:
+            title = f"solution over {self._states:,} states, with fitted laws"
         notes = self._remarks()
         if self._measures or not isinstance(self.model, Chain):
             return Table(title, ["measure", "value"], list(self.items()), notes)

@@ -94,3 +94,8 @@ def curve(panel: Any, x: Sequence[float], estimates: Sequence[Estimate], label: 
         linewidth=1,
         label=label,
     )
+
+
+def band(panel: Any, x: Array, values: Array, lows: Array, highs: Array) -> None:
+    panel.fill_between(x, lows, highs, color=BLUE, alpha=0.25, linewidth=0)
+    panel.plot(x, values, "o-" if len(x) < 16 else "-", color=BLUE, markersize=3, linewidth=1.2)

@@ -16,18 +16,28 @@ class Paths:
     A measure is integrated as its excess over a `base`, so one that never varies has no error of rounding.
     """
 
-    def __init__(self, system: System, codes: Sequence[Code] = (), is_pair: bool = True) -> None:
+    def __init__(
+        self, system: System, codes: Sequence[Code] = (), flows: Sequence[bool] = (), is_pair: bool = True
+    ) -> None:
         self.system, self.codes, self.rows = system, codes, (rows := Rows())
         self.unmet, self.met_at = rows.take(2)
         self.sums, self.bases, self.corrections = (rows.take(len(codes)) for _ in range(3))
         self.first = rows.take(len(system.components))
         self.second = rows.take(len(system.components) if is_pair else 0)
-        self.numbers = [k for k, event in enumerate(system.events) if event.updates]
-        self.events = [system.events[k] for k in self.numbers]
+        self.flows = flows or [False] * len(codes)
+
+    def _earned(self, state: State, jump: Jump, number: int) -> Value:
+        """By a measure over the jump, beyond its base."""
+        value, base = state.value(self.codes[number]), state.writer[self.bases[number]]
+        if self.system.level is None:
+            return jump.spent * (value - base)
+        if self.flows[number]:
+            return jump.weight(state.is_timed, True) * value - jump.spent * base
+        return jump.is_timed * (jump.spent * (value - base))
 
     def _integrate(self, writer: Writer, state: State, jump: Jump) -> None:
-        for code, row, base in zip(self.codes, self.sums, self.bases, strict=True):
-            writer[row] += jump.spent * (state.value(code) - writer[base])
+        for number, row in enumerate(self.sums):
+            writer[row] += self._earned(state, jump, number)
 
     @cached_property
     def single(self) -> Routine:
@@ -36,9 +46,9 @@ class Paths:
         with writer.when(writer.is_new & writer.argument("restarts")):
             for code, row, base in zip(self.codes, self.sums, self.bases, strict=True):
                 writer[row], writer[base] = 0, state.value(code)
-        jump = Jump(writer, [state.rate(k) for k in self.numbers], writer.argument("until"))
+        jump = state.jump(writer.argument("until"))
         self._integrate(writer, state, jump)
-        state.fire((event, jump.chosen(k)) for k, event in enumerate(self.events))
+        state.take(jump)
         return writer.finish(state.outcome(jump.is_over))
 
     @cached_property
@@ -48,23 +58,26 @@ class Paths:
         breaks a difference of parity. If `is_late`, their difference is integrated in place of the first."""
         writer = Writer(self.rows)
         first, second = (State(writer, self.system, rows) for rows in (self.first, self.second))
-        rates = [(first.rate(k), second.rate(k)) for k in self.numbers]
+        numbers, timetable = first.numbers(), self.system.network.timetable
+        if timetable:
+            writer[self.second[timetable.queue]] = first.read(timetable.queue)
+        # While one has immediate events, the other waits.
+        moves = ~first.is_timed | second.is_timed, ~second.is_timed | first.is_timed
+        rates = [(moves[0] * first.rate(k), moves[1] * second.rate(k)) for k in numbers]
         widths = [writer.most(a, b) + writer.argument("apart") * writer.least(a, b) for a, b in rates]
-        jump, is_late = (
-            Jump(writer, widths, writer.argument("until")),
-            writer.mask(writer.argument("is_late")),
-        )
+        jump = Jump(writer, widths, writer.argument("until"), first, first.is_timed & second.is_timed)
+        is_late = writer.mask(writer.argument("is_late"))
         with writer.when(~is_late):
             self._integrate(writer, first, jump)
         with writer.when(is_late):
-            for code, row in zip(self.codes, self.corrections, strict=True):
-                writer[row] += jump.spent * (first.value(code) - second.value(code))
+            for number, row in enumerate(self.corrections):
+                writer[row] += self._earned(first, jump, number) - self._earned(second, jump, number)
         mine: list[Value] = [
             jump.chosen(k) & (jump.point - jump.ends[k] < a) for k, (a, _) in enumerate(rates)
         ]
         theirs = [jump.chosen(k) & (jump.ends[k + 1] - jump.point <= b) for k, (_, b) in enumerate(rates)]
-        first.fire(zip(self.events, mine, strict=True))
-        second.fire(zip(self.events, theirs, strict=True))
+        first.move(jump, zip(numbers, mine, strict=True))
+        second.move(jump, zip(numbers, theirs, strict=True))
         have_met = first.equals(second)
         writer[self.unmet], writer[self.met_at] = ~have_met, writer[self.rows.time]
         return writer.finish(first.outcome(second.outcome(have_met | jump.is_over)))
@@ -85,10 +98,17 @@ class Paths:
         (noted,), notes = self.rows.take(1), [self.rows.take(steps + 1) for _ in range(1 + len(components))]
         with writer.when(writer.is_new):
             writer[noted] = 0
-        jump = Jump(writer, [state.rate(k) for k in self.numbers], writer.argument("until"))
-        state.fire((event, jump.chosen(k)) for k, event in enumerate(self.events))
+        jump = state.jump(writer.argument("until"))
+        state.take(jump)
+        is_seen = (jump.fires | jump.ticks) & state.is_timed
         for rows, value in zip(notes, [writer[self.rows.time], *map(state.read, components)], strict=True):
             writer.as_cells(rows)
             writer.on_cells("put", 1, [rows.start], writer[noted], value)
-        writer[noted] += jump.fires
-        return writer.finish(state.outcome(jump.is_over | (writer[noted] >= steps))), noted, notes
+        writer[noted] += is_seen
+        return (
+            writer.finish(
+                state.outcome(jump.is_over | (writer[noted] >= writer.least(writer.argument("notes"), steps)))
+            ),
+            noted,
+            notes,
+        )

@@ -46,7 +46,8 @@ class Rows:
 
     def __init__(self) -> None:
         self.size = 0
-        self.draws, self.time = self.take(2)
+        # The time at which the schedules last began, and the steps in a row that have led nowhere.
+        self.draws, self.time, self.offset, self.streak = self.take(4)
 
     def take(self, count: int) -> range:
         self.size += count

@@ -6,13 +6,15 @@ import operator
 from collections.abc import Iterable, Sequence
 
 from gpupsi._events.formulas import chance
-from gpupsi._events.system import Case, Event, System
+from gpupsi._events.system import SCHEDULED, Case, Event, System
 from gpupsi._expressions import conditions
 from gpupsi._expressions.code import Code
 from gpupsi._expressions.conditions import AtLeast, Condition
 from gpupsi._limits import CAPACITY
 from gpupsi._routines.expressions import holds, value_of
 from gpupsi._routines.routine import FIRST_ALARM, Operand, Value, Writer
+
+LONGEST_STREAK = 2**22
 
 
 class State:
@@ -90,10 +92,32 @@ class State:
             new = writer.most(new, 0)
         return writer.least(new, top) if top < min(max(high for _, high in ends), CAPACITY) else new
 
-    def _lines(self) -> list[tuple[int, int]]:
+    def _lines(self) -> Iterable[tuple[int, int]]:
         """The first cell and the length of each."""
-        lengths = {edit.first: edit.length for each in self.system.reactions for edit in each.edits}
-        return [(cells.start, lengths[cells.start]) for cells in self.system.lines]
+        return zip((cells.start for cells in self.system.lines), self.system.lengths, strict=True)
+
+    @property
+    def is_timed(self) -> Value:
+        """Whether no immediate event is enabled."""
+        return self.writer.truth(True) if self.system.level is None else self.read(self.system.level) < 1
+
+    def numbers(self, *roles: str) -> list[int]:
+        """Of the model's own events, and of those with these roles."""
+        return [
+            k for k, event in enumerate(self.system.events) if event.updates and event.role in ("", *roles)
+        ]
+
+    def move(self, jump: "Jump", chosen: Iterable[tuple[int, Value]]) -> None:
+        """By the events of these numbers, or to the next stretch of the schedules."""
+        ticks = [(event, jump.ticks) for event in self.system.events if event.role == SCHEDULED]
+        self.fire([*((self.system.events[number], where) for number, where in chosen), *ticks])
+
+    def jump(self, until: Operand) -> "Jump":
+        """Draws one of the model's own events. `take` then makes it."""
+        return Jump(self.writer, [self.rate(k) for k in self.numbers()], until, self)
+
+    def take(self, jump: "Jump") -> None:
+        self.move(jump, ((number, jump.chosen(k)) for k, number in enumerate(self.numbers())))
 
     def equals(self, other: "State") -> Value:
         scalars = (self.read(c).equals(other.read(c)) for c in range(self.system.scalars))
@@ -111,10 +135,16 @@ class State:
             self.writer[self.rows[component]] = other.read(component)
 
     def outcome(self, otherwise: Operand) -> Value:
-        """The number of an alarm that it has passed, if any."""
+        """The number of an alarm that it has passed, if any. One after the last says that the steps never
+        end."""
         found = self.writer.real(otherwise)
+        if self.system.network.needs_jumps:
+            is_endless = self.writer[self.writer.rows.streak] > LONGEST_STREAK
+            found = self.writer.choose(is_endless, FIRST_ALARM + len(self.system.alarms), found)
         for number, alarm in enumerate(self.system.alarms, FIRST_ALARM):
-            found = self.writer.choose(self.read(alarm.queue) > alarm.level, number, found)
+            found = self.writer.choose(
+                self.read(alarm.queue if alarm.slot is None else alarm.slot) > alarm.level, number, found
+            )
         return found
 
 
@@ -140,18 +170,49 @@ def _ends(component: int, case: Case, top: int) -> tuple[float, float]:
 class Jump:
     """The draw of one event, from the segments that their rates take up end to end, and of its time."""
 
-    def __init__(self, writer: Writer, widths: Sequence[Value], until: Operand) -> None:
-        self.writer, self.widths, self.ends = writer, widths, [writer.real(0)]
+    def __init__(
+        self,
+        writer: Writer,
+        widths: Sequence[Value],
+        until: Operand,
+        state: State | None = None,
+        is_timed: Value | None = None,
+    ) -> None:
+        """The `state` says whether time passes, unless `is_timed` does, and where the schedules stand."""
+        self.writer, self.widths, self.ends, rows = writer, widths, [writer.real(0)], writer.rows
         uniform, exponential = writer.draw()
         for width in widths:
             self.ends.append(self.ends[-1] + width)
-        self.total, self.began = self.ends[-1], writer[writer.rows.time]
-        left, holding = writer.real(until) - self.began, exponential / self.total
-        self.fires = holding < left
-        self.is_over = ~self.fires | (writer[writer.rows.draws] >= writer.argument("most"))
-        self.spent = writer.choose(self.fires, holding, left)
+        self.total, self.began, self.ticks, end = (
+            self.ends[-1],
+            writer[rows.time],
+            writer.truth(False),
+            writer.real(until),
+        )
+        self.is_timed = is_timed or (state.is_timed if state else writer.truth(True))
+        if state and (timetable := state.system.network.timetable):
+            stretch = state.read(timetable.queue)
+            change = writer[rows.offset] + writer.table(timetable.ends, stretch)
+            self.ticks, end = change <= end, writer.least(change, end)
+        left, holding = writer.most(end - self.began, 0), self.is_timed * (exponential / self.total)
+        self.fires = (self.is_timed & (holding < left)) | (~self.is_timed & (self.total > 0))
+        self.ticks &= ~self.fires & self.is_timed
+        self.is_over = ~(self.fires | self.ticks) | (writer[rows.draws] >= writer.argument("most"))
+        self.spent = writer.choose(self.fires | ~self.is_timed, holding, left)
         self.point = writer.choose(self.fires, uniform * self.total, -1)
-        writer[writer.rows.time] = writer.choose(self.fires, self.began + holding, until)
+        writer[rows.time] = writer.choose(
+            self.fires | ~self.is_timed, self.began + holding, writer.most(end, self.began)
+        )
+        if state and timetable:
+            writer[rows.offset] += (self.ticks & (stretch >= len(timetable.ends) - 1)) * timetable.period
+        if state and is_timed is None and state.system.level is not None:
+            writer[rows.streak] = ~self.is_timed * (writer[rows.streak] + 1)
+
+    def weight(self, is_timed: Value, is_flow: bool) -> Value:
+        """Of a state's value in an integral. Where no time passes, a rate over the total is the chance of an
+        event."""
+        own = is_timed * self.spent
+        return self.writer.choose(is_timed, own, self.writer.real(1) / self.total) if is_flow else own
 
     def chosen(self, number: int) -> Value:
         if self.widths[number].known == 0:

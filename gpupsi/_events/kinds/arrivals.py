@@ -17,7 +17,7 @@ from gpupsi._model.network import Rate, Transfer
 
 def add_arrival(emitter: Emitter, number_: int, item: Transfer) -> None:
     builder, when = emitter.builder, emitter.builder.when(item.label, item.when)
-    emitter.balks += _balks(emitter, number_, item, when)
+    emitter.balks += (emitter.timed(flow, flow.rate) for flow in _balks(emitter, number_, item, when))
     if item.process is None:
         emitter.offer(item.label, builder.once(item.label, item.rate, when), (), item.delivery, -1 - number_)
         return

@@ -4,7 +4,7 @@ import itertools
 
 from gpupsi._events.effects import Effect
 from gpupsi._events.emitter import Emitter
-from gpupsi._events.system import Case
+from gpupsi._events.system import TAGGED, Case
 from gpupsi._expressions.conditions import negate
 
 
@@ -16,7 +16,8 @@ def add_phase_changes(emitter: Emitter, queue: int) -> None:
         ):
             rate, guards = position.events(label, move)
             for guard in guards:
-                emitter.add(label, rate, position.turns(guard, other), position.clock)
+                with emitter.adding(role=TAGGED if each.variant.is_tagged else ""):
+                    emitter.add(label, rate, position.turns(guard, other), position.clock)
     if queue not in emitter.laws:
         return
     law, component = emitter.laws[queue], emitter.servers[queue].component

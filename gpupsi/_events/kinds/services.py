@@ -5,6 +5,8 @@ from gpupsi._events.effects import Effect
 from gpupsi._events.emitter import Emitter
 from gpupsi._events.holding import Wait
 from gpupsi._events.stations.base import Position
+from gpupsi._events.system import COMING, TAGGED, Case
+from gpupsi._events.variants import Variant
 from gpupsi._expressions.conditions import Condition, all_of, without
 from gpupsi._model.network import Delivery, Rate, Route
 
@@ -42,19 +44,22 @@ def _at_plain_queue(emitter: Emitter, route: Route) -> None:
 def _at_station(emitter: Emitter, route: Route) -> None:
     own = emitter.stations[route.source]
 
-    def serve(position: Position, exit_rate: Rate) -> None:
+    def serve(position: Position, variant: Variant, exit_rate: Rate) -> None:
         rate, guards = position.events(f"queues.{own.queue.name}", exit_rate)
         for guard in guards:
 
             def also(is_turn: Condition, effect: Effect, way: Delivery, guard: Condition = guard) -> Changes:
                 ends = all_of(guard, is_turn)
                 if way.hold:
-                    return position.ends(ends) | emitter.holding.held(
-                        without(ends, effect.leaves), Wait(route.source, route.kind, way)
+                    is_held = without(ends, effect.leaves)
+                    wait = Wait(route.source, route.kind, way, variant.is_tagged)
+                    coming = (
+                        {emitter.stage: [Case(is_held, COMING)]} if way.mark and not variant.is_tagged else {}
                     )
+                    return position.ends(ends) | emitter.holding.held(is_held, wait) | coming
                 return merged(
                     position.ends(effect.leaves),
-                    position.turns(without(ends, effect.leaves), own.first[route.kind]),
+                    position.turns(without(ends, effect.leaves), own.entry[variant]),
                 )
 
             events = rate * route.probability, [guard]
@@ -62,13 +67,17 @@ def _at_station(emitter: Emitter, route: Route) -> None:
                 route.label,
                 events,
                 [route.source],
-                route.delivery,
+                emitter.carried(route.delivery, variant),
                 route.entry,
                 route.kind,
                 also,
                 clock=position.clock,
+                variant=variant,
             )
 
-    for token, (kind, exit_rate, _) in own.tokens.items():
-        for position in own.positions(token) if kind == route.kind and exit_rate else ():
-            serve(position, exit_rate)
+    for token, (variant, exit_rate, _) in own.tokens.items():
+        with emitter.adding(
+            len(emitter.priorities) + 1 if own.is_instant else 0, TAGGED if variant.is_tagged else ""
+        ):
+            for position in own.positions(token) if variant.takes(route) and exit_rate else ():
+                serve(position, variant, exit_rate)

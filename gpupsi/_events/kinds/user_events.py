@@ -15,9 +15,12 @@ from gpupsi._model.network import UNLIMITED, UserEvent
 def add_user_event(emitter: Emitter, event: UserEvent) -> None:
     rate, (guard,) = emitter.builder.once(event.label, event.rate, _guard(emitter.builder, event))
     effect = _effect(emitter.builder, event, guard)
-    emitter.emit(event.label, rate, [effect])
-    if not event.set and all(isinstance(step, int) and step >= 0 for _, step in event.add):
-        emitter.entries += [Entry(0, flow._replace(rate=rate), True) for flow in effect.flows]
+    with emitter.adding(0 if event.priority is None else 1 + emitter.priorities.index(event.priority)):
+        emitter.emit(event.label, rate, [effect])
+        if not event.set and all(isinstance(step, int) and step >= 0 for _, step in event.add):
+            emitter.entries += [Entry(0, emitter.timed(flow, rate), True) for flow in effect.flows]
+        if event.name:
+            emitter.firings.append((event.name, emitter.timed(Flow(0, 1, guard, 1, NO_LIMIT, False), rate)))
 
 
 def _guard(builder: SystemBuilder, event: UserEvent) -> Condition:

@@ -18,9 +18,7 @@ class PreemptiveStation(Station):
 
     def __init__(self, builder: SystemBuilder, index: int) -> None:
         super().__init__(builder, index)
-        self.add_lines(
-            lambda kind: [t for t, each in self.tokens.items() if each.kind == kind], builder.tops[index]
-        )
+        self.add_lines(self.tokens, builder.tops[index], may_mark=False)
         self.places = range(1, min(self.queue.servers, builder.tops[index]) + 1)
 
     def _is_served(self, line: Line, place: int) -> Condition:
@@ -53,10 +51,14 @@ class PreemptiveStation(Station):
             for place in range(1, self.builder.reach(self.index) + 1):
                 yield self.leaving_line(line, place, negate(self._is_served(line, place)))
 
-    def working(self, kind: int) -> Code:
-        line, own = self.line_of(kind), [token for token, each in self.tokens.items() if each.kind == kind]
+    def serving(self, tokens: list[int]) -> Code:
         served = (
-            all_of(any_of(*(line.has(t, place) for t in own)), self._is_served(line, place))
+            all_of(
+                any_of(*(line.has(t, place) for t in tokens if t in line.tokens)),
+                self._is_served(line, place),
+            )
+            for line in self.lines
             for place in self.places
+            if set(tokens) & set(line.tokens)
         )
         return chain(Op.ADD, map(chance, served))

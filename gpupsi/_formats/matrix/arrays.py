@@ -11,8 +11,8 @@ import numpy as np
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError
-from gpupsi._formats.text import too_large
 from gpupsi._model.matrices import Matrix
+from gpupsi._text import too_large
 
 _DAMAGE = (ValueError, TypeError, KeyError, EOFError, OSError, SyntaxError, RuntimeError, AttributeError)
 

@@ -14,7 +14,15 @@ from gpupsi._events.stream import Stream
 from gpupsi._events.system import System
 from gpupsi._methods.jobs import SystemJob
 from gpupsi._methods.jumps import pilot as jump_pilot
-from gpupsi._methods.jumps.running import Items, RoutineJob, at_start, paths_of, piloting, step_cost
+from gpupsi._methods.jumps.running import (
+    Items,
+    RoutineJob,
+    at_start,
+    paths_of,
+    piloting,
+    step_cost,
+    whole_periods,
+)
 from gpupsi._methods.pairs import pilot
 from gpupsi._methods.pairs.coupling import Pairs
 from gpupsi._methods.preparing import preparing
@@ -65,11 +73,11 @@ class _JumpMeetingJob(RoutineJob[Array]):
 
     def part(self, machine: Machine, first: int, count: int, system: System) -> Array:
         paths, pace = paths_of(system), self.found.pace
-        values = at_start(system, paths.rows.size, count, paths.first, paths.second)
+        values = at_start(paths, count)
         items = Items(machine, system, Stream(self.seed, first), values)
-        items.run(paths.single, until=self.lag / pace)
-        items.run(paths.coupled, until=(self.lag + self.limit) / pace, apart=self.found.apart, is_late=0)
-        times = np.ceil(items.read(paths.met_at) * pace - self.lag).clip(0, self.limit)
+        items.run(paths.single, until=(lag := whole_periods(system.network, self.lag / pace)))
+        items.run(paths.coupled, until=lag + self.limit / pace, apart=self.found.apart, is_late=0)
+        times = np.ceil((items.read(paths.met_at) - lag) * pace).clip(0, self.limit)
         return np.where(items.read(paths.unmet), self.limit + 1, times).astype(np.int64)
 
 

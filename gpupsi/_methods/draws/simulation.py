@@ -96,12 +96,12 @@ def _jumped(
         noted, steps := min(max(_NOTES // len(noted), 16), events or _NOTES)
     )
     machine.prepare(routine)
-    values = at_start(system, paths.rows.size, 1, paths.first)
+    values = at_start(paths, 1, is_steady=False)
     draw_first_phases(system, values[paths.first.start : paths.first.stop], stream)
     parts, most = [np.append(0, values[paths.first][noted])[:, None]], math.inf if events is None else events
     items, done, made = Items(machine, system, stream, values), 0, steps
     while made == steps and done < most:
-        items.run(routine, until=NEVER if duration is None else duration, most=most)
+        items.run(routine, until=NEVER if duration is None else duration, notes=most - done)
         made, written = int(items.read(count)[0]), items.read(range(notes[0].start, notes[-1].stop))
         parts.append(written.reshape(len(notes), -1)[:, :made])
         check_memory((done := done + made) * 20 * len(notes), "Run for less time.")

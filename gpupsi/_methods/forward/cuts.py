@@ -73,7 +73,7 @@ def settling(facts: Facts, watched: list[int], extent: Extent | None = None) -> 
         try:
             return opened.backend.system, long_run(opened.backend, watched)
         except AlarmPassed as passed:
-            (queue, level, is_cut), spec = passed.alarm, opened.spec
+            (queue, level, is_cut, _), spec = passed.alarm, opened.spec
             if is_cut and extent is None and level < 2**24:
                 opened.widen(spec._replace(extent=spec.extent.with_cuts({queue: 4 * level})))
                 continue

@@ -26,6 +26,7 @@ from gpupsi._methods.jumps.running import (
     jump_spec,
     paths_of,
     step_cost,
+    whole_periods,
     widening,
 )
 from gpupsi._methods.means import costs
@@ -51,8 +52,8 @@ class Meeting(NamedTuple):
     warning: str = ""
 
 
-def _fresh(machine: Machine, paths: Paths, count: int) -> Items:
-    values = at_start(paths.system, paths.rows.size, count, paths.first, paths.second)
+def fresh_items(machine: Machine, paths: Paths, count: int) -> Items:
+    values = at_start(paths, count)
     values[paths.unmet] = 1
     return Items(machine, paths.system, PILOT_STREAM, values)
 
@@ -63,7 +64,7 @@ def _mean(values: Array) -> float:
 
 def first_pace(machine: Machine, paths: Paths, events: int) -> float:
     """Over the first events of a few runs. Zero if most of them come to rest."""
-    (items := _fresh(machine, paths, 8)).run(paths.single, until=NEVER, most=events)
+    (items := fresh_items(machine, paths, 8)).run(paths.single, until=NEVER, most=events)
     times = np.sort(items.read(paths.rows.time))
     return events / float(times[3]) if 0 < times[3] < NEVER else 0.0
 
@@ -116,7 +117,8 @@ def _learn(facts: Facts, machine: Machine, paths: Paths, limit: int) -> tuple[fl
     lag, before = _FIRST_LAG / (first_pace(machine, paths, _GLANCE) or 1), np.zeros(len(facts.network.queues))
     events = 0.0
     while True:
-        ahead = _fresh(machine, paths, _PAIRS if events < _SLOW_LAG else _SLOW_PAIRS)
+        lag = whole_periods(facts.network, lag)
+        ahead = fresh_items(machine, paths, _PAIRS if events < _SLOW_LAG else _SLOW_PAIRS)
         ahead.run(paths.single, until=lag, most=16 * limit)
         values = ahead.read(range(paths.rows.size))
         earlier, events = events, _mean(values[paths.rows.draws])
@@ -135,7 +137,7 @@ def _learn(facts: Facts, machine: Machine, paths: Paths, limit: int) -> tuple[fl
                 far, warning = _from_afar(
                     machine, paths, apart, int(max(64 * time * pace, min(limit, 2**17)))
                 )
-                return apart, max(time, far), pace, warning
+                return apart, whole_periods(facts.network, max(time, far)), pace, warning
             if not apart and np.isinf(times).sum() < 0.8 * np.sum(times > lag / 8):
                 break  # they are still meeting, and only need longer
         if events > _SLOW_LAG:
@@ -157,11 +159,12 @@ def _from_afar(machine: Machine, paths: Paths, apart: float, limit: int) -> tupl
     system, pushes = paths.system, []
     for number, rates in enumerate(tilts(system)):
         for events in _PUSH, _PUSH // 8, _PUSH // 64, 1:
-            items = _fresh(machine, paths, _TILTED)
+            items = fresh_items(machine, paths, _TILTED)
             items.stream = PILOT_STREAM._replace(seed=1 + number)
             with contextlib.suppress(Alarmed):  # a line is not made longer for this
                 items.run(paths.single, until=NEVER, most=events, **rate_arguments(rates))
                 values = items.read(range(paths.rows.size))
+                values[paths.rows.offset] -= values[paths.rows.time] * (values[paths.rows.time] < NEVER)
                 values[[paths.rows.time, paths.rows.draws]], far = 0, values[paths.first]
                 pairs = Items(machine, system, PILOT_STREAM, values)
                 pairs.run(paths.coupled, until=NEVER, apart=apart, is_late=0, most=limit)
@@ -186,7 +189,7 @@ class Settled(NamedTuple):
 def settle(machine: Machine, system: System, limit: int = 2**18) -> Settled:
     paths, queues, looks = paths_of(system), len(system.network.queues), 32
     machine.prepare(paths.single)
-    items, time = _fresh(machine, paths, 64), _FIRST_LAG / (first_pace(machine, paths, _GLANCE) or 1)
+    items, time = fresh_items(machine, paths, 64), _FIRST_LAG / (first_pace(machine, paths, _GLANCE) or 1)
     before, streak, run = np.full((queues, 64), math.nan), 0, functools.partial(items.run, paths.single)
     while streak < 2 and _mean(items.read(paths.rows.draws)) < limit and time < NEVER:
         seen = []

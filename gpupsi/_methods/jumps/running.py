@@ -10,16 +10,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpupsi._analysis.facts import Facts
+from gpupsi._analysis.faults import timeless
 from gpupsi._backends.base import Buffer
 from gpupsi._backends.machine import Alarmed, Machine
-from gpupsi._backends.processors import Processor, choose_processors
+from gpupsi._backends.processors import Processor, on_host
+from gpupsi._errors import ModelError
+from gpupsi._events.layout import FEW_SLOTS
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.stream import RESAMPLING, Stream, random_words
 from gpupsi._events.system import System
+from gpupsi._events.variants import keeps_order
 from gpupsi._expressions.code import Code
+from gpupsi._model.network import Network
 from gpupsi._routines.paths import Paths
 from gpupsi._routines.routine import Routine
-from gpupsi._routines.state import rate_arguments
+from gpupsi._routines.skipping import Skipping
+from gpupsi._routines.state import LONGEST_STREAK, rate_arguments
 from gpupsi._runs.job import Job, Part, Worker
 from gpupsi._runs.options import Options
 from gpupsi._runs.watching import watched
@@ -36,17 +42,19 @@ _DRAW_COST, _OPERATION_COST = 3.0, 0.045  # in the units of a budget, with four 
 
 def jump_spec(facts: Facts) -> SystemSpec:
     extent = facts.static_extent
+    rooms = dict.fromkeys(range(len(extent.tops)), _FIRST_LINE)
+    rooms |= {f.queue: FEW_SLOTS for f in facts.network.forks if not keeps_order(facts.network, f)}
     return SystemSpec(
         facts.network,
-        extent.with_rooms(dict.fromkeys(range(len(extent.tops)), _FIRST_LINE)),
+        extent.with_rooms(rooms),
         plain=True,
         jumps=True,
     )
 
 
 @lru_cache(maxsize=16)
-def paths_of(system: System, codes: tuple[Code, ...] = ()) -> Paths:
-    return Paths(system, codes)
+def paths_of(system: System, codes: tuple[Code, ...] = (), flows: tuple[bool, ...] = ()) -> Paths:
+    return Paths(system, codes, flows)
 
 
 def step_cost(routine: Routine) -> float:
@@ -59,13 +67,24 @@ def widening(spec: SystemSpec, work: Callable[[System], Result]) -> tuple[System
         try:
             return spec, work(spec.system)
         except Alarmed as passed:
+            if passed.number == len(spec.system.alarms):
+                raise _endless(spec.network) from None
             spec = spec.widened(spec.system.alarms[passed.number])
+
+
+def _endless(network: Network) -> ModelError:
+    if network.tagging is None:
+        return timeless()
+    return ModelError(
+        f"a customer has not left after {LONGEST_STREAK:,} events, and may never. Leaving it out would "
+        "bias the rest. "
+        "Look for a deadlock, or for a class that is never served."
+    )
 
 
 def piloting(options: Options, work: Callable[[Machine], Result]) -> Result:
     """Every machine gives the same bits, and a pilot's few items suit the host best."""
-    backend = "numpy" if options.backend == "numpy" else "auto"
-    processor = choose_processors(backend, 1, None, cpu_only=True)[0]
+    processor = on_host(options.backend)
     return watched(options, "pilot", lambda: work(processor.machine(Stop.current())))
 
 
@@ -95,12 +114,29 @@ class Items:
         )
 
 
-def at_start(system: System, size: int, count: int, *states: range) -> Array:
-    """So many items of `size` rows, in which these states are the model's start."""
-    values = np.zeros((size, count))
-    for rows in filter(None, states):
+def at_start(
+    paths: Paths | Skipping, count: int, is_steady: bool = True, phases: Array | float = 0.0
+) -> Array:
+    """So many items at the model's start. For a steady state, the schedules begin where they repeat, or
+    these shares of a period later."""
+    system, values = paths.system, np.zeros((paths.rows.size, count))
+    for rows in filter(None, (paths.first, paths.second if isinstance(paths, Paths) else None)):
         values[rows.start : rows.stop] = np.array(system.initial)[:, None]
+        if is_steady and (timetable := system.network.timetable):
+            begin = timetable.repeats_from + (
+                phases * timetable.period if math.isfinite(timetable.period) else 0
+            )
+            values[rows[timetable.queue]] = np.minimum(
+                np.searchsorted(timetable.ends, begin, "right"), len(timetable.ends) - 1
+            )
+            values[paths.rows.offset] = -begin
     return values
+
+
+def whole_periods(network: Network, time: float) -> float:
+    """At least that long."""
+    period = network.timetable.period if network.timetable else math.inf
+    return time if math.isinf(period) else math.ceil(time / period - 1e-9) * period
 
 
 def uniforms(stream: Stream, count: int, number: Any) -> Array:

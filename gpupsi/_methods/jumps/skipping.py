@@ -36,18 +36,24 @@ _PATIENCE = 1000  # blocks; each closes with a chance near 7 / 8
 _skipping = lru_cache(maxsize=8)(Skipping)
 
 
+def _no_envelopes() -> CouplingError:
+    return CouplingError(
+        "this model keeps its customers in order, or has schedules or events that take no time, so it has no "
+        "envelopes to skip with. Leave skip out."
+    )
+
+
 class SkippingSampler(RoutineJob[Part]):
     def __init__(self, facts: Facts, seed: int, options: Options, limit: int | None = None) -> None:
         diagnosis.refuse(facts.forgotten_start or facts.faults.several_classes)
-        spec = piloting(
-            options, lambda _: SystemSpec(facts.network, measured_extent(facts), False, jumps=True)
+        if facts.network.needs_jumps:
+            raise _no_envelopes()
+        spec = SystemSpec(
+            facts.network, piloting(options, lambda _: measured_extent(facts)), False, jumps=True
         )
         super().__init__(spec, seed, options)
         if self.system.plain:
-            raise CouplingError(
-                "this model keeps its customers in order, or has events that take no time, so it has no "
-                "envelopes to skip with. Leave skip out."
-            )
+            raise _no_envelopes()
         most = limit or options.max_horizon or _LIMIT
         self.block, self.events = facts.once(
             (Skipping, most), lambda: piloting(options, lambda machine: self._learn(machine, most))
@@ -69,7 +75,7 @@ class SkippingSampler(RoutineJob[Part]):
         skipping = self.skipping
         machine.prepare(skipping.routine)
         for count in 4, _RUNS:  # a few show a failure as well as all would
-            values = at_start(self.system, skipping.rows.size, count, skipping.first)
+            values = at_start(skipping, count)
             values[skipping.has_closed] = 1
             items = Items(machine, self.system, PILOT_STREAM, values)
             items.run(skipping.routine, until=NEVER, most=limit)
@@ -94,7 +100,7 @@ class SkippingSampler(RoutineJob[Part]):
             machine,
             system,
             Stream(self.seed, first),
-            at_start(system, skipping.rows.size, count, skipping.first),
+            at_start(skipping, count),
         )
         try:
             items.run(skipping.routine, until=self.block, most=most)

@@ -12,7 +12,7 @@ from gpupsi._events.spec import SystemSpec
 from gpupsi._methods.forward.cuts import settling
 from gpupsi._methods.jobs import sampling_spec
 from gpupsi._methods.jumps import pilot as jump_pilot
-from gpupsi._methods.jumps.running import jump_spec, piloting, widening
+from gpupsi._methods.jumps.running import jump_spec, piloting, whole_periods, widening
 from gpupsi._methods.means import costs
 from gpupsi._methods.means.jump_pairs import Durations, JumpPairsJob, durations_for, measured_paths, pair_cost
 from gpupsi._methods.means.pairs import Lengths, PairsJob, lengths_for
@@ -74,7 +74,13 @@ def choose(facts: Facts, measure_set: MeasureSet, request: Request, options: Opt
         if takes_jumps(facts, options):
             return piloting(options, functools.partial(_forward_by_jumps, facts, measure_set))
         return watched(options, "pilot", lambda: _forward(facts, measure_set))
-    if request.method == "pairs":
+    if request.method == "pairs" or facts.network.needs_jumps:
+        if needs_samples(request, options) or options.skip or request.method == "samples":
+            raise GpupsiError(
+                "the means of a model with schedules, forks or events that take no time come from the "
+                "solver or "
+                "from pairs. Leave out the method, and the options of exact samples."
+            )
         return pairs(facts, measure_set, options, options.max_horizon)
     if options.skip:
         return skipping(facts, measure_set, options, options.max_horizon)
@@ -162,7 +168,9 @@ def _forward(facts: Facts, measure_set: MeasureSet) -> Choice:
 
 def _forward_by_jumps(facts: Facts, measure_set: MeasureSet, machine: Machine) -> Choice:
     spec, run = widening(jump_spec(facts), functools.partial(jump_pilot.settle, machine))
-    durations = durations_for(run.time / (1 if run.is_settled else 8), 0, run.pace)
+    durations = durations_for(
+        whole_periods(facts.network, run.time / (1 if run.is_settled else 8)), 0, run.pace
+    )
     return with_lengths(
         Choice("forward", None, spec, "" if run.is_settled else _DRIFTING), durations, measure_set
     )

@@ -56,6 +56,7 @@ class Entrants:
             tuple(self.measure_set.terms),
             tuple(self.measure_set.names),
             self.aim,
+            self.request.aimed_at,
             self.request.budget,
             budget,
         )
@@ -98,7 +99,10 @@ class Entrants:
             tally = functools.reduce(Tally.plus, parts)
         tally.check(job.quantities)
         estimates = job.estimates(tally, 0.95)
-        errors = [stopping.relative_error(estimates[name]) for name in self.measure_set.aimed_at]
+        errors = [
+            stopping.relative_error(estimates[name])
+            for name in self.request.aimed_at or self.measure_set.aimed_at
+        ]
         needed = max(
             size * (each / self.aim) ** 2 if math.isfinite(each) else _UNSEEN / looks for each in errors
         )

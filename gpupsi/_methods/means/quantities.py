@@ -21,7 +21,7 @@ from gpupsi._expressions.algebra import Linear, count, number
 from gpupsi._expressions.code import Code, Op
 from gpupsi._expressions.search import Search
 from gpupsi._methods.means.tally import Quantity, Tally
-from gpupsi._model.derived import Derived, Measure, places, ratios
+from gpupsi._model.derived import Derived, Measure, event_names, is_flow, places, ratios
 from gpupsi._model.network import UNLIMITED
 from gpupsi._results.confidence import Estimate
 from gpupsi._results.formulas import worked_out
@@ -126,7 +126,16 @@ class MeasureSet:
         if not self.is_report:
             return self.names
         rows = (f"{queue.name}.{what}" for queue in self.network.queues for what in _AIMED_AT)
-        return [row for row in rows if row in self._formulas]
+        return [
+            row
+            for row in (*rows, *(f"{name}.throughput" for name in event_names(self.network)))
+            if row in self._formulas
+        ]
+
+    @property
+    def flows(self) -> tuple[bool, ...]:
+        """Whether each term counts events, and so counts those too that take no time."""
+        return tuple(isinstance(term, str) and is_flow(term) for term in self.terms)
 
     def codes(self, system: System) -> list[Code]:
         return [report_codes(system)[term][0] if isinstance(term, str) else term for term in self.terms]

@@ -57,6 +57,8 @@ class Request(Declared):
     )
     n: int | None = None
     origin: str | None = None  # how a command named the model, so that a note can give another command
+    runs: float = 1  # that will be combined into one result, so that each needs a finer aim and has less time
+    aimed_at: tuple[str, ...] = ()  # the measures that the aim is on, if not all
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,11 +73,12 @@ class Request(Declared):
 
     @property
     def target(self) -> Target:
-        return Target(self.n, _DEFAULT_ERROR if self.is_aimless else self.relative_error, self.seconds)
+        error = _DEFAULT_ERROR if self.is_aimless else self.relative_error
+        return Target(self.n, error and error / self.runs, self.seconds)
 
     @property
     def budget(self) -> float:
         """The work that it may take."""
         if self.seconds is not None:
             return self.seconds * SECOND
-        return _DEFAULT_BUDGET if self.is_aimless else _LARGEST_BUDGET
+        return _DEFAULT_BUDGET / self.runs if self.is_aimless else _LARGEST_BUDGET

@@ -11,14 +11,16 @@ from gpupsi._analysis.facts import facts_of
 from gpupsi._budget import Budget, OverBudget
 from gpupsi._clock import working_time
 from gpupsi._errors import GpupsiError, TooLarge
+from gpupsi._expressions.code import Code
 from gpupsi._methods.means import exact
 from gpupsi._methods.means.exact import Exact
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.race import Race
 from gpupsi._methods.means.request import Request
 from gpupsi._model.chain import Chain
-from gpupsi._model.derived import summed
-from gpupsi._model.measures import chosen_measures
+from gpupsi._model.derived import Quantile, summed
+from gpupsi._model.fitting import FINE, WIDER
+from gpupsi._model.measures import Parsed, chosen_measures, means_among
 from gpupsi._model.model import Model
 from gpupsi._model.rewards import reward_vectors
 from gpupsi._results.confidence import exactly
@@ -100,7 +102,7 @@ def run_estimate(
     try:
         if isinstance(model, Chain):
             return _of_chain(model, request, limited(request, options), checkpoint, key)
-        return _of_network(model, request, limited(request, options), checkpoint, key)
+        return _of_all_orders(model, request, limited(request, options), checkpoint, key)
     except OutOfTime:
         raise out_of_time(request) from None
 
@@ -126,8 +128,93 @@ def _is_free(request: Request, options: Options, stored: dict[str, Any]) -> bool
 
 
 def measure_set_of(model: Model, request: Request, covariances: bool = True) -> MeasureSet:
-    measures = {} if request.report else chosen_measures(model, request.measures)
+    measures = {} if request.report else means_among(chosen_measures(model, request.measures))
     return MeasureSet(measures, facts_of(model._network).static_extent, covariances)
+
+
+def _of_all_orders(
+    model: Model, request: Request, options: Options, checkpoint: Checkpoint, key: str
+) -> Estimates:
+    if not model._scope.fitted:
+        return _of_all_kinds(model, request, options, checkpoint, key)
+    from gpupsi._methods.means import fitted
+
+    models = watched(options, "fitting", lambda: fitted.orders(model))
+    request = replace(request, seconds=request.seconds and request.seconds / len(models))
+    finer = replace(request, runs=fitted.EXTRAPOLATING if WIDER in models else 1.5)
+    runs = {
+        fit: _of_all_kinds(
+            each,
+            finer if fit in (FINE, WIDER) else request,
+            options,
+            checkpoint,
+            f"{key}, fit {fit}".lstrip(", ") if fit else key,
+        )
+        for fit, each in models.items()
+    }
+    measures = {} if request.report else chosen_measures(model, request.measures)
+    values = {
+        name: fitted.combined(
+            {fit: run[name] for fit, run in runs.items()}, fitted.extent_for(model, name, measures.get(name))
+        )
+        for name in runs[FINE]
+    }
+    times = {
+        name: fitted.combined_distribution({fit: run.times[name] for fit, run in runs.items()})
+        for name in runs[FINE].times
+    }
+    return replace(
+        runs[FINE],
+        _measures=values,
+        times=times,
+        notes=(*runs[FINE].notes, "Each interval is widened by an estimate of the fit's error."),
+    )
+
+
+def _of_all_kinds(
+    model: Model, request: Request, options: Options, checkpoint: Checkpoint, key: str
+) -> Estimates:
+    """Means over time, then a customer's times at each place, and then quantiles of the state."""
+    measures = {} if request.report else chosen_measures(model, request.measures)
+    if len(means := means_among(measures)) == len(measures):
+        return _of_network(model, request, options, checkpoint, key)
+    from gpupsi._methods.customers import run as customers
+    from gpupsi._methods.customers.question import questions
+    from gpupsi._methods.means.quantiles import quantile_of
+    from gpupsi._methods.means.sampling import Sampling
+
+    asked, quantiles = (
+        questions(model._network, measures),
+        {n: m for n, m in measures.items() if isinstance(m, Quantile)},
+    )
+    request = replace(
+        request, seconds=request.seconds and request.seconds / (len(asked) + 3 * len(quantiles) + bool(means))
+    )
+    parts = (
+        [_of_network(model, replace(request, measures=Parsed(means)), options, checkpoint, key)]
+        if means
+        else []
+    )
+    for question in asked:
+        sampling = Sampling(request, options, checkpoint, f"{key} {question.place}".strip(), working_time())
+        parts.append(
+            customers.estimate(model, question, sampling, _is_free(request, options, sampling.stored))
+        )
+    for name, quantile in quantiles.items():
+
+        def means_of(own: dict[str, Code], aimed_at: str, stage: str, name: str = name) -> Estimates:
+            each = replace(request, measures=Parsed(own), aimed_at=(aimed_at,), runs=request.runs / 2)
+            return _of_network(model, each, options, checkpoint, f"{key} {name}, {stage}".strip())
+
+        parts.append(quantile_of(name, quantile, means_of))
+    values = {name: each for part in parts for name, each in part.items()}
+    return replace(
+        max(parts, key=lambda part: ("exact", "samples", "pairs", "forward").index(part.method)),
+        _measures={name: values[name] for name in measures},
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        short=tuple(name for part in parts for name in part.short),
+        times={name: each for part in parts for name, each in part.times.items()},
+    )
 
 
 def _of_network(

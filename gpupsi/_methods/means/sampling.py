@@ -5,7 +5,7 @@ import math
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, cast
 
 from gpupsi._analysis.compatibility import COVARIANCE_FORMAT, PAIRS_FORMAT
 from gpupsi._analysis.facts import Facts
@@ -16,18 +16,18 @@ from gpupsi._methods.means import choice as choices
 from gpupsi._methods.means import stopping
 from gpupsi._methods.means.choice import Choice
 from gpupsi._methods.means.histograms import distributions
-from gpupsi._methods.means.jump_pairs import JumpPairsJob
-from gpupsi._methods.means.pairs import Lengths, PairsJob
+from gpupsi._methods.means.pairs import Lengths
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
-from gpupsi._methods.means.samples import Averaging, RewardJob, SampleJob
-from gpupsi._methods.means.skipping import SkippingJob
-from gpupsi._methods.means.tally import Tally
+from gpupsi._methods.means.samples import Averaging, RewardJob
+from gpupsi._methods.means.tally import Quantity, Tally
 from gpupsi._model.chain import Chain
 from gpupsi._model.measures import one_measure
 from gpupsi._model.model import Model
+from gpupsi._results.confidence import Estimate
 from gpupsi._results.estimates import Estimates, percent
 from gpupsi._runs.checkpoint import Checkpoint
+from gpupsi._runs.job import Job
 from gpupsi._runs.options import Options
 from gpupsi._runs.runner import Runner
 from gpupsi._runs.watching import watched
@@ -37,7 +37,13 @@ _FEWEST_PAIRS = 64  # for an interval: one vector, and enough for a mean that is
 _CHAIN_COST = 500  # of a sample, for each state
 _LONGEST_ADVICE = 3600  # seconds; beyond, more of the same is no cure
 
-AnyJob = SampleJob | RewardJob | PairsJob | JumpPairsJob | SkippingJob
+
+class AnyJob(Protocol):
+    """A Job whose parts are tallies."""
+
+    quantities: list[Quantity]
+
+    def estimates(self, tally: Tally, confidence: float) -> dict[str, Estimate]: ...
 
 
 @dataclass
@@ -82,27 +88,34 @@ class Sampling:
             options, "analysing", lambda: choice.job(facts, measure_set, checkpoint.seed, options, samples)
         )
         how: dict[str, Any] = {}
-        if choice.tuning:
-            how = {"method": choice.method, "tuning": choice.tuning, "warning": choice.warning}
-            checkpoint.require_format(
-                PAIRS_FORMAT if isinstance(choice.lengths, Lengths) else COVARIANCE_FORMAT
-            )
         if measure_set.covariances and measure_set.needs_states:
             how["covariances"] = True
             checkpoint.require_format(COVARIANCE_FORMAT)
-        found, tally = self._estimates(model, job, choice, measure_set.aimed_at, how)
+        found, tally = self.of_job(model, job, choice, list(request.aimed_at or measure_set.aimed_at), how)
         cuts = {} if choice.lengths else cut_summary(facts)
-        doubts = _doubts(choice.method, tally, job, choice.warning) if choice.lengths else []
-        for doubt in doubts:
-            notice(doubt)
         if several := facts.faults.several_classes:
             notice(f"this model cannot couple: {several}")
         return replace(
             found,
             distributions=distributions(tally, model.queues) if measure_set.is_report else {},
-            notes=(*model._notes, *cuts.get("notes", ()), *doubts, *found.notes),
+            notes=(*model._notes, *cuts.get("notes", ()), *found.notes[len(model._notes) :]),
             _cuts=cuts.get("cuts", {}),
         )
+
+    def of_job(
+        self, model: Model, job: AnyJob, choice: Choice, aimed_at: list[str], how: dict[str, Any]
+    ) -> tuple[Estimates, Tally]:
+        """`how` is kept in the checkpoint, beside the method and its tuning."""
+        if choice.tuning:
+            how = {"method": choice.method, "tuning": choice.tuning, "warning": choice.warning} | how
+            self.checkpoint.require_format(
+                PAIRS_FORMAT if isinstance(choice.lengths, Lengths) else COVARIANCE_FORMAT
+            )
+        found, tally = self._estimates(model, job, choice, aimed_at, how)
+        doubts = _doubts(choice.method, tally, job, choice.warning) if choice.lengths else []
+        for doubt in doubts:
+            notice(doubt)
+        return replace(found, notes=(*model._notes, *doubts, *found.notes)), tally
 
     def _estimates(
         self, model: Model | Chain, job: AnyJob, choice: Choice, aimed_at: list[str], how: dict[str, Any]
@@ -113,7 +126,7 @@ class Sampling:
         wanted = [target.n, target.relative_error, target.seconds]
         if target.relative_error is not None:
             wanted.append(options.confidence)
-        with Runner(job, options) as runner:
+        with Runner(cast(Job[Tally], job), options) as runner:
             runner.backends.update(stored.get("backends", []))
 
             def update() -> None:
@@ -140,7 +153,8 @@ class Sampling:
                     save()
         estimates = job.estimates(tally, options.confidence)
         errors = {name: stopping.relative_error(estimates[name]) for name in aimed_at}
-        short = {name: error for name, error in errors.items() if error > (target.relative_error or math.inf)}
+        aim = (target.relative_error or math.inf) * request.runs
+        short = {name: error for name, error in errors.items() if error > aim}
         counts = options.start, groups * members, options.confidence, tally.split, tally.unfinished
         backends, notes = "+".join(sorted(runner.backends)), self._advice(model, short, groups * choice.cost)
         found = Estimates(
@@ -187,7 +201,7 @@ class Sampling:
             return ()
         request, aim, worst = (
             self.request,
-            self.request.target.relative_error or 1,
+            (self.request.target.relative_error or 1) * self.request.runs,
             max(short, key=short.__getitem__),
         )
         reached = f"± {float(f'{100 * short[worst]:.2g}'):g} %" if short[worst] < 1 else "hardly seen"

@@ -65,7 +65,8 @@ def _point(model: Model, request: Request, options: Options, store: Checkpoint, 
     try:
         return run_estimate(model, request, options, store, key)
     except UnstableError as error:
-        values = dict.fromkeys(measure_set_of(model, request).names, math.nan)
+        measures = {} if request.report else chosen_measures(model, request.measures)
+        values = dict.fromkeys(measures or measure_set_of(model, request).names, math.nan)
         found = Exact(values, {}, "no steady state", (str(error),))
         return replace(exact_estimates(found, model, store.seed, options), unstable=True)
     except ModelError as error:

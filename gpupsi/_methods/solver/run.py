@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpupsi import _limits
+from gpupsi._analysis import structure
 from gpupsi._analysis.facts import Facts, facts_of
-from gpupsi._analysis.reachable import start_law
+from gpupsi._analysis.faults import timeless
 from gpupsi._budget import Budget
 from gpupsi._checks import check_memory
 from gpupsi._errors import TooLarge
 from gpupsi._expressions import intervals
 from gpupsi._methods.forward.cuts import measured_extent
 from gpupsi._methods.means.quantities import MeasureSet
-from gpupsi._methods.solver import dissection, elimination, iteration, spaces
+from gpupsi._methods.solver import dissection, elimination, iteration, periodic, spaces
 from gpupsi._methods.solver.absorption import Absorption, absorb
 from gpupsi._model.chain import Chain, class_numbers
 from gpupsi._model.model import Model
@@ -43,21 +44,35 @@ def solve_network(
     most: int = _limits.SOLVER_STATES,
     budget: Budget | None = None,
 ) -> Solution:
-    facts, budget = facts_of(model._network), budget or Budget()
+    return steady_law(model, facts_of(model._network), measure_sets, most, budget or Budget())[0]
+
+
+def steady_law(
+    model: Model, facts: Facts, measure_sets: list[MeasureSet], most: int, budget: Budget, smallest: float = 1
+) -> tuple[Solution, spaces.Space, Array]:
+    """With the probability of each state, as if immediate events took time at their weights. The cuts allow
+    for a probability as small as `smallest`."""
     if not facts.goes_by_start:
-        return _solution(model, facts, spaces.whole_box(facts, most, budget), measure_sets, budget)[0]
+        space = spaces.whole_box(facts, most, budget)
+        solution, _, chances = _solution(model, facts, space, measure_sets, budget)
+        return solution, space, chances
     # An unlimited queue is cut off. That is only right if what reaches the cut is nothing beside each
     # measure.
     codes = {name: code for each in measure_sets for name, code in each.of_state.items()}
     for growth, space in enumerate(spaces.from_start(facts, most, budget)):
-        solution, edge = _solution(model, facts, space, measure_sets, budget)
+        solution, edge, chances = _solution(model, facts, space, measure_sets, budget)
         ranges = space.system.extent.ranges
         sizes = [
             abs(solution[name]) for name, code in codes.items() if intervals.extent(code, ranges) != (0, 0)
         ]
-        if not len(space.edge) or edge < _EDGE_SHARE * min([1, *sizes]):
-            return solution
-        if growth == _DOUBTFUL_GROWTH and edge > 1e-3 and math.isinf(budget.left):
+        if not len(space.edge) or edge < _EDGE_SHARE * min([smallest, *sizes]):
+            return solution, space, chances
+        if (
+            growth == _DOUBTFUL_GROWTH
+            and edge > 1e-3
+            and math.isinf(budget.left)
+            and not facts.network.needs_jumps
+        ):
             measured_extent(facts)  # which refuses an unstable queue, and says why
     raise TooLarge(
         "this model's unlimited queues cannot be cut off far enough out for its measures, within the "
@@ -67,45 +82,44 @@ def solve_network(
 
 def _solution(
     model: Model, facts: Facts, space: spaces.Space, measure_sets: list[MeasureSet], budget: Budget
-) -> tuple[Solution, float]:
-    """And the probability of the states at the cut."""
+) -> tuple[Solution, float, Array]:
+    """And the probability of the states at the cut, and of each."""
     system, states, queues = space.system, space.states, len(model.queues)
     budget.spend(
         _OPERATION_COST * states.shape[1] * sum(len(c) for each in measure_sets for c in each.codes(system))
     )
-    classes = class_numbers(space.rates)
-    shares, visits, error = _endings(space, classes, budget)
-    closed = np.flatnonzero((classes >= 0) & (shares[classes] > 0))
-    inside, chances = states[:, closed], np.zeros(states.shape[1])
+    is_timed = np.ones(states.shape[1], bool) if system.level is None else states[system.level] == 0
     rewards = {
-        name: intervals.values(code, inside) for each in measure_sets for name, code in each.of_state.items()
+        name: np.where(is_timed, intervals.values(code, states), 0)
+        for each in measure_sets
+        for name, code in each.of_state.items()
     }
-    for name in (name for name, row in rewards.items() if np.isnan(row).any()):
+    if system.network.timetable:
+        chances, visits, error, endings = periodic.mean_over_period(space, budget), 0.0, 0.0, 1
+    else:
+        chances, visits, error, endings = _long_run(space, is_timed, rewards, budget)
+    closed = np.flatnonzero(chances)
+    for name in (name for name, row in rewards.items() if np.isnan(row[closed]).any()):
         raise intervals.undefined(name)
-    chances[closed] = shares[classes[closed]]
-    by_class = np.argsort(classes[closed], kind="stable")
-    for own in np.split(by_class, np.flatnonzero(np.diff(classes[closed][by_class])) + 1):
-        if len(own) > 1:
-            rates = space.rates[closed[own]][:, closed[own]]
-            within, bound = _steady_state(rates, {name: row[own] for name, row in rewards.items()}, budget)
-            error += bound * chances[closed[own[0]]]
-            chances[closed[own]] *= within
-    values: dict[str, float] = {}
+    stretched, timed, values = chances, closed[is_timed[closed]], dict[str, float]()
     for measure_set in measure_sets:
+        where = (closed if is_flow else timed for is_flow in measure_set.flows)
         means = [
-            float(intervals.values(code, inside) @ chances[closed]) for code in measure_set.codes(system)
+            float(intervals.values(code, states[:, own]) @ chances[own])
+            for code, own in zip(measure_set.codes(system), where, strict=True)
         ]
         values |= measure_set.values(means)
+    states, chances = states[:, is_timed], chances[is_timed]
     order = np.lexsort(states[:queues][::-1])
     firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
     counts, probabilities = (
         np.ascontiguousarray(states[:queues, order[firsts]].T),
         np.add.reduceat(chances[order], firsts),
     )
-    edge, notes = float((chances + visits)[space.edge].sum()), []
-    if len(shares) > 1:
+    edge, notes = float((stretched + visits)[space.edge].sum()), []
+    if endings > 1:
         notes.append(
-            f"The model has {len(shares):,} closed classes of states, so no single steady state. This is the "
+            f"The model has {endings:,} closed classes of states, so no single steady state. This is the "
             "long run of its start, averaged over the classes that it may end in."
         )
     if hint := facts.forgotten_start:
@@ -115,27 +129,51 @@ def _solution(
     hidden = impossible(
         {name: exactly(values[name]) for each in measure_sets if each.is_report for name in each.names}
     )
-    return Solution(
-        values,
-        model.queues,
-        counts,
-        probabilities,
-        model,
-        error,
-        (*model._notes, *notes),
-        states.shape[1],
-        hidden,
-    ), edge
+    return (
+        Solution(
+            values,
+            model.queues,
+            counts,
+            probabilities,
+            model,
+            error,
+            (*model._notes, *notes),
+            states.shape[1],
+            hidden,
+        ),
+        edge,
+        stretched,
+    )
+
+
+def _long_run(
+    space: spaces.Space, is_timed: Array, rewards: dict[str, Array], budget: Budget
+) -> tuple[Array, Any, float, int]:
+    """Each state's share, scaled so that those in which time passes add up to 1; the visits on the way; the
+    bound on the error; and the number of closed classes."""
+    classes = class_numbers(space.rates)
+    shares, visits, error = _endings(space, classes, budget)
+    closed, chances = np.flatnonzero((classes >= 0) & (shares[classes] > 0)), np.zeros(len(classes))
+    chances[closed] = shares[classes[closed]]
+    by_class = closed[np.argsort(classes[closed], kind="stable")]
+    for own in np.split(by_class, np.flatnonzero(np.diff(classes[by_class])) + 1):
+        if not is_timed[own].any():
+            raise timeless(structure.state_name(space.system.network, space.states[:, own[0]]))
+        if len(own) > 1:
+            shown = {name: np.nan_to_num(row[own]) for name, row in rewards.items()}
+            within, bound = _steady_state(space.rates[own][:, own], shown, budget)
+            passing = 1 if is_timed[own].all() else within[is_timed[own]].sum()
+            error += bound * chances[own[0]] / passing
+            chances[own] *= within / passing
+    return chances, visits, error, len(shares)
 
 
 def _endings(space: spaces.Space, classes: Array, budget: Budget) -> Absorption:
     if not classes.max():
         return Absorption(np.ones(1), np.zeros(len(classes)), 0.0)
-    start = np.zeros(len(classes))
-    states, chances = start_law(space.system)
-    for state, chance in zip(states.T, chances, strict=True):
-        start[(space.states == state[:, None]).all(axis=0)] = chance
-    found = absorb(space.rates, classes, start, lambda rates: _steady_state(rates, {}, budget))
+    found = absorb(
+        space.rates, classes, spaces.start_of(space), lambda rates: _steady_state(rates, {}, budget)
+    )
     if found.error > _LARGEST_ERROR:
         raise TooLarge(
             "this model has several closed classes, and too many states before them to find which it ends in."

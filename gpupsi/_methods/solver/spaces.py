@@ -1,7 +1,7 @@
 """The state space to solve over: the whole box, or the reachable states with unlimited queues cut off."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,14 @@ from gpupsi import _limits
 from gpupsi._analysis import structure, traffic
 from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.generator import all_states, rates_between
-from gpupsi._analysis.reachable import explore, start_law
+from gpupsi._analysis.reachable import StateSpace, explore, start_law
 from gpupsi._budget import Budget
 from gpupsi._errors import TooLarge
 from gpupsi._events.invariants import parts_of
 from gpupsi._events.phases import with_one_start
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
+from gpupsi._events.variants import keeps_order
 from gpupsi._methods.forward.cuts import refuse_overload
 from gpupsi._model.network import ALWAYS, UNLIMITED, Network, PhaseType
 from gpupsi._types import Array
@@ -37,6 +38,16 @@ class Space(NamedTuple):
     states: Array  # [component, state]
     rates: Any
     edge: Array  # the states at a cut
+    bounds: Sequence[int] = ()  # of the queues
+    moves: StateSpace | None = None
+
+
+def start_of(space: Space) -> Array:
+    start = np.zeros(space.states.shape[1])
+    states, chances = start_law(space.system)
+    for state, chance in zip(states.T, chances, strict=True):
+        start[(space.states == state[:, None]).all(axis=0)] = chance
+    return start
 
 
 def whole_box(facts: Facts, most: int, budget: Budget) -> Space:
@@ -48,19 +59,20 @@ def whole_box(facts: Facts, most: int, budget: Budget) -> Space:
     return Space(system, states, rates_between(system, states), np.zeros(0, int))
 
 
-def from_start(facts: Facts, most: int, budget: Budget) -> Iterator[Space]:
+def from_start(facts: Facts, most: int, budget: Budget, is_steady: bool = True) -> Iterator[Space]:
     """With the unlimited queues cut off ever further out, while the states are few enough."""
     network, extent = facts.network, facts.extent
-    refuse_overload(facts)
+    if is_steady:
+        refuse_overload(facts)
     # A proved cut is for 2^-64, which is further than most measures need.
     cuts = {
-        q: 0.7 * extent.cuts[q] if extent.cuts[q] < UNLIMITED else _first_cut(facts, q)
+        q: 0.7 * extent.cuts[q] if extent.cuts[q] < UNLIMITED and is_steady else _first_cut(facts, q)
         for q in extent.unlimited
     }
     for growth in range(_MOST_GROWTH):
         bounds = list(extent.tops)
         for queue, cut in cuts.items():
-            bounds[queue] = max(int(cut * 1.5**growth) + 2, network.queues[queue].start)
+            bounds[queue] = max(int(cut * 1.5**growth) + 2, int(network.queues[queue].start * 1.25**growth))
         if (fewest := _fewest_states(facts, bounds)) > most:
             if growth:
                 return
@@ -72,8 +84,13 @@ def from_start(facts: Facts, most: int, budget: Budget) -> Iterator[Space]:
                 for q, bound in zip(network.queues, bounds, strict=True)
             )
         )
+        own |= {f.queue: min(own[f.queue], 8 << growth) for f in network.forks if not keeps_order(network, f)}
         system = SystemSpec(
-            network, extent.with_cuts(own).with_rooms(own), phase_sets=False, plain=True
+            network,
+            extent.with_cuts(own).with_rooms(own),
+            phase_sets=False,
+            plain=True,
+            jumps=network.needs_jumps,
         ).system
         most = min(most, _MOST_LINED) if system.lines else most
         space = explore(system, most, bounds, start_law(system)[0], budget)
@@ -82,7 +99,7 @@ def from_start(facts: Facts, most: int, budget: Budget) -> Iterator[Space]:
                 return
             raise _too_many(most, None)
         budget.spend(space.states.shape[1] * _STATE_COST)
-        yield Space(system, space.states, space.rates(system), space.edge)
+        yield Space(system, space.states, space.rates(system), space.edge, bounds, space)
 
 
 def _fewest_states(facts: Facts, bounds: list[int]) -> float:
@@ -92,6 +109,7 @@ def _fewest_states(facts: Facts, bounds: list[int]) -> float:
         network.events
         or network.joins
         or network.regions
+        or network.forks
         or any(len(each.when) > 1 for each in network.arrivals)
     ):
         return 0

@@ -1,0 +1,90 @@
+"""Phase-type fits of other laws, at several orders, whose differences show the error.
+
+A fit has the law's mean and variance. It is a chain of ever slower phases that may be left after any (Cumani
+1982). The chances of leaving are those that bring its tail nearest the law's, by least squares, and the
+rates are the best of a small family. A law narrower than any such chain is approached by three Erlang
+mixtures instead.
+"""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from gpupsi import _limits
+from gpupsi._model.laws import Shape
+from gpupsi._types import Array
+
+FINE, WIDER, WIDEST, ROUGH = range(4)  # the last for ordinary laws, and the two before it for narrow ones
+NARROWEST = 1 / _limits.PHASES  # squared coefficient of variation
+_TIMES = np.sort(np.outer(2.0 ** np.arange(-7, 11), 2 ** (np.arange(6) / 6)).ravel())  # over the mean
+_HEAVY = 1e4  # the weight of a moment, beside that of the tail
+
+
+def widened(scv: float, fit: int) -> float:
+    """Of a narrow law. Its excess doubles from one order to the next, and results are nearly linear in
+    that."""
+    return scv + (NARROWEST - scv) * {WIDER: 2, WIDEST: 4}.get(fit, 1)
+
+
+def chain_for(shape: Shape, fit: int) -> tuple[list[float], list[float]] | None:
+    """The rates, and the chance of going on after each phase. None where two moments are all that can be
+    kept."""
+    scv = shape.variance / shape.mean**2
+    phases = max(math.ceil(1.3 / scv) + 2, 8 if scv < 2 else 10)
+    phases = min(phases, _limits.PHASES) if fit != ROUGH else max(2 * min(phases, _limits.PHASES) // 3 - 1, 4)
+    found = _fitted(
+        tuple(np.round(shape.tail(shape.mean * _TIMES), 12).tolist()), float(f"{scv:.12g}"), phases
+    )
+    if found is None:
+        return None
+    rates, exits = map(np.array, found)
+    left = np.cumsum(exits[::-1])[::-1]
+    scale = float(exits @ np.cumsum(1 / rates) / left[0]) / shape.mean
+    return (rates * scale).tolist(), (left[1:] / left[:-1]).tolist()
+
+
+def _tails(rates: Array) -> Array:
+    """[time, k]: the chance that the first k + 1 phases are not over."""
+    size, found = len(rates), []
+    halvings = max(math.ceil(math.log2(rates[0] * _TIMES[5])) + 2, 0)
+    step = (np.diag(-rates) + np.diag(rates[:-1], 1)) * (_TIMES[:6] / 2**halvings)[:, None, None]
+    moves = np.eye(size) + step / 9
+    for order in range(8, 0, -1):
+        moves = np.eye(size) + step @ moves / order
+    for doubling in range(-halvings, len(_TIMES) // 6):
+        found += [moves[:, 0].cumsum(axis=1)] if doubling >= 0 else []
+        moves = moves @ moves
+        moves[moves < 1e-100] = 0
+    return np.concatenate(found)
+
+
+@lru_cache(maxsize=256)
+def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> tuple[list[float], list[float]] | None:
+    """For a mean of 1. The result is rounded, so that the last digit of a library's function changes no
+    sample."""
+    from scipy.optimize import nnls
+
+    if phases * scv < 1.02:
+        return None
+    wanted, best, found = np.array(tail), math.inf, None
+    weights = np.sqrt(_TIMES / (wanted + 0.02))  # the far tail counts for more
+    for ratio, bend, reach in itertools.product(
+        (1, 2, 4, 10, 30, 100, 400, 2000), (1, 3), 1.25 ** np.arange(0.5, 24)
+    ):
+        if (ratio == 1 and bend > 1) or (scv < 0.15 and ratio > 4) or not 1 + scv / 2 < reach < 3 + 25 * scv:
+            continue
+        times = float(ratio) ** (np.linspace(0, 1, phases) ** bend)
+        rates = np.array([float(f"{rate:.6g}") for rate in times.sum() / times / reach])
+        means = np.cumsum(1 / rates)
+        moments = np.array([np.ones(phases), means, (means**2 + np.cumsum(rates**-2)) / (1 + scv)])
+        matrix = np.vstack([_tails(rates) * weights[:, None], _HEAVY * moments])
+        exits, error = nnls(matrix, np.append(wanted * weights, [_HEAVY] * 3), maxiter=100 * phases)
+        if error < best * (1 - 1e-6) and np.abs(moments @ exits - 1).max() < 1e-5:
+            best, last = error, np.flatnonzero(exits > 1e-12)[-1] + 1
+            found = (
+                rates[:last].tolist(),
+                [float(f"{each:.6g}") if each > 1e-12 else 0.0 for each in exits[:last]],
+            )
+    return found

@@ -10,6 +10,7 @@ if _typing.TYPE_CHECKING:
     from gpupsi._api.files import load, read_samples
     from gpupsi._api.paths import coupling_times, plot_envelopes, simulate
     from gpupsi._api.sampling import sample, sample_batches, write_samples
+    from gpupsi._api.through_time import first_passage, transient
     from gpupsi._errors import BackendError, CouplingError, GpupsiError, ModelError
     from gpupsi._model.chain import Chain
     from gpupsi._model.model import Model
@@ -20,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from gpupsi._results.rare import RareEvent
     from gpupsi._results.samples import ChainSamples, Samples
     from gpupsi._results.staffing import Staffing
+    from gpupsi._results.through_time import Passage, Transient
     from gpupsi._results.times import CouplingTimes
 
 __all__ = [
@@ -34,15 +36,18 @@ __all__ = [
     "GpupsiError",
     "Model",
     "ModelError",
+    "Passage",
     "RareEvent",
     "Samples",
     "Solution",
     "Staffing",
     "Sweep",
     "Trajectory",
+    "Transient",
     "__version__",
     "coupling_times",
     "estimate",
+    "first_passage",
     "load",
     "plot_envelopes",
     "rare_event",
@@ -53,6 +58,7 @@ __all__ = [
     "solve",
     "staff",
     "sweep",
+    "transient",
     "write_samples",
 ]
 
@@ -62,6 +68,7 @@ _MODULES = {
     "_api.files": ("load", "read_samples"),
     "_api.paths": ("coupling_times", "plot_envelopes", "simulate"),
     "_api.sampling": ("sample", "sample_batches", "write_samples"),
+    "_api.through_time": ("first_passage", "transient"),
     "_errors": ("BackendError", "CouplingError", "GpupsiError", "ModelError"),
     "_model.chain": ("Chain",),
     "_model.model": ("Model",),
@@ -72,6 +79,7 @@ _MODULES = {
     "_results.samples": ("ChainSamples", "Samples"),
     "_results.distribution": ("Distribution",),
     "_results.staffing": ("Staffing",),
+    "_results.through_time": ("Passage", "Transient"),
     "_results.times": ("CouplingTimes",),
 }
 

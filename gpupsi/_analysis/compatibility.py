@@ -12,7 +12,7 @@ from gpupsi import _limits
 from gpupsi._events.invariants import Conserved
 from gpupsi._expressions import conditions
 from gpupsi._expressions.conditions import AtLeast
-from gpupsi._model.derived import Derived, Personal, Quantile
+from gpupsi._model.derived import Derived, OfPath, Personal, Quantile
 from gpupsi._model.model import Model
 from gpupsi._model.network import UNLIMITED, Network
 
@@ -56,7 +56,7 @@ def _has_words_of_format_3(model: Model) -> bool:
     if any(queue.order not in ("fcfs", "ps", "priority", "preemptive") for queue in network.queues):
         return True
     for name, given in model.measures.items():
-        if isinstance(measure := model._measures[name], Personal | Quantile):
+        if isinstance(measure := model._measures[name], Personal | Quantile | OfPath):
             return True
         if isinstance(measure, Derived):
             text = str(given)

@@ -74,7 +74,11 @@ def explore(
     is_grid = not (system.reactions or system.network.tagging) and math.prod(sizes) <= (
         min(most, 2**14) if system.laws or len(sizes) > 3 else most
     )
-    is_grid = is_grid and (budget is None or _level_costs(system)[1] * math.prod(sizes) < budget.left / 4)
+    is_grid = (
+        is_grid
+        and not is_final
+        and (budget is None or _level_costs(system)[1] * math.prod(sizes) < budget.left / 4)
+    )
     frontier = np.indices(sizes, np.int32).reshape(len(sizes), -1) if is_grid else start
     numbering, found = _Numbering(sizes), [frontier]
     numbering.number(frontier)

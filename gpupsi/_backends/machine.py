@@ -27,7 +27,13 @@ class Machine(Memory):
 
     @abstractmethod
     def run(
-        self, routine: Routine, items: Buffer, stream: Stream, only: int = -1, **arguments: float
+        self,
+        routine: Routine,
+        items: Buffer,
+        stream: Stream,
+        only: int = -1,
+        numbered: int = -1,
+        **arguments: float,
     ) -> None:
-        """Take each column of `items` to its end; with `only`, those that are not 0 in that row. Raises
-        Alarmed."""
+        """Take each column of `items` to its end; with `only`, those that are not 0 in that row. With
+        `numbered`, that row has each one's place in the stream. Raises Alarmed."""

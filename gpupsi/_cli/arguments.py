@@ -150,9 +150,26 @@ def build_parser() -> argparse.ArgumentParser:
         "solve a small model exactly",
         {name: _of(gpupsi.estimate)[name] for name in ("report", "progress")},
     )
-    for each in estimate, sweep:
+    transient = _command(commands, "transient", "find means at given times", _of(gpupsi.transient))
+    transient.add_argument(
+        "--steady",
+        type=_pair,
+        nargs="*",
+        metavar="NAME=VALUE",
+        help="Start from the steady state; under these parameters, if any.",
+    )
+    passage = _command(
+        commands, "passage", "find the time until a target is first reached", _of(gpupsi.first_passage)
+    )
+    passage.add_argument("--target", required=True, metavar="CONDITION", help="Or a measure's name.")
+    for each in transient, passage:
+        each.add_argument(
+            "--times", required=each is transient, metavar="VALUES", help="A,B,C or FIRST:LAST:STEP"
+        )
+        each.add_argument("--method", type=str.lower, choices=("auto", "exact", "runs"), default="auto")
+    for each in estimate, sweep, transient, passage:
         each.add_argument("-n", type=whole, help="Draw this many samples. By default the aim is ± 1 %%.")
-    for each in estimate, sweep, solve:
+    for each in estimate, sweep, solve, transient:
         each.add_argument(
             "--measure",
             action="append",

@@ -132,6 +132,21 @@ def staff(args: Namespace) -> None:
     _deliver(args, lambda: gpupsi.staff(load(args), name.strip(), args.measure, **target, **keywords(args)))
 
 
+def transient(args: Namespace) -> None:
+    model, times = load(args), _values("--times", args.times)
+    steady = args.steady is not None and (dict(args.steady) or True)
+    asked = {"steady": steady, "method": args.method, "measures": _measures(args, model), **keywords(args)}
+    _deliver(args, lambda: gpupsi.transient(model, times, args.n, **asked))
+
+
+def passage(args: Namespace) -> None:
+    model, times = load(args), _values("--times", args.times) if args.times else ()
+    _deliver(
+        args,
+        lambda: gpupsi.first_passage(model, args.target, times, args.n, method=args.method, **keywords(args)),
+    )
+
+
 def rare(args: Namespace) -> None:
     _deliver(args, lambda: gpupsi.rare_event(load(args), args.measure, **keywords(args)))
 

@@ -23,6 +23,8 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "estimate": commands.estimate,
     "sweep": commands.sweep,
     "solve": commands.solve,
+    "transient": commands.transient,
+    "passage": commands.passage,
     "staff": commands.staff,
     "rare": commands.rare,
     "coupling": commands.coupling,

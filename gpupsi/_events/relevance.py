@@ -26,7 +26,8 @@ def pruned(system: System, components: Iterable[int]) -> System:
     """These components have the same law in it. Those that cannot affect them stand still."""
     if system.reactions:  # lines are edited apart from the updates
         return system
-    kept = distances(system, components)
+    timetable = system.network.timetable
+    kept = distances(system, [*components, timetable.queue] if timetable else components)
     events = (
         event._replace(updates=tuple(u for u in event.updates if u.component in kept))
         for event in system.events

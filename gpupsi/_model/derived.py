@@ -38,9 +38,23 @@ class Quantile:
     share: float
 
 
+@dataclass(frozen=True)
+class OfPath:
+    """A mean over paths from the start, which end at the `time` or where they `stop`: of the value at the
+    end, or of its integral. Up to the time `after` they do not stop, but count for nothing once `hold` has
+    failed."""
+
+    code: Code
+    is_total: bool
+    time: float
+    stop: Code = ()
+    hold: Code = ()
+    after: float = 0.0
+
+
 WAIT, SOJOURN, IS_SERVED = range(3)
 Measure: TypeAlias = Code | Derived
-AnyMeasure: TypeAlias = Measure | Personal | Quantile
+AnyMeasure: TypeAlias = Measure | Personal | Quantile | OfPath
 
 
 def summed(measure: AnyMeasure) -> object:

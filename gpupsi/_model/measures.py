@@ -7,13 +7,13 @@ from gpupsi._checks import is_listing
 from gpupsi._errors import ModelError
 from gpupsi._expressions.algebra import apply, count, number
 from gpupsi._expressions.code import Code, Op
-from gpupsi._model.derived import AnyMeasure, Derived, Measure, Personal, Quantile
+from gpupsi._model.derived import AnyMeasure, Derived, Measure
 from gpupsi._model.fields import Field
 from gpupsi._model.model import Model
 from gpupsi._model.personal import read_any_measure
 
 
-def _named(model: Model, measure: Any, place: str) -> AnyMeasure:
+def named_measure(model: Model, measure: Any, place: str) -> AnyMeasure:
     """The name of one of the model's measures, or an expression."""
     if isinstance(measure, str) and measure in model._measures:
         return model._measures[measure]
@@ -22,7 +22,7 @@ def _named(model: Model, measure: Any, place: str) -> AnyMeasure:
 
 
 def one_measure(model: Model, measure: Any, place: str = "measure") -> Code:
-    if isinstance(found := _named(model, measure, place), tuple):
+    if isinstance(found := named_measure(model, measure, place), tuple):
         return found
     if not isinstance(found, Derived):
         raise ModelError(
@@ -56,7 +56,7 @@ class Parsed(dict[str, AnyMeasure]):
 
 def means_among(measures: Mapping[str, AnyMeasure]) -> dict[str, Measure]:
     """Those that are means over time."""
-    return {name: each for name, each in measures.items() if not isinstance(each, Personal | Quantile)}
+    return {name: each for name, each in measures.items() if isinstance(each, tuple | Derived)}
 
 
 def chosen_measures(model: Model, measures: Any) -> dict[str, AnyMeasure]:
@@ -65,5 +65,5 @@ def chosen_measures(model: Model, measures: Any) -> dict[str, AnyMeasure]:
     if measures is None:
         return model._measures
     if isinstance(measures, str) or (is_listing(measures) and not hasattr(measures, "items")):
-        return {name: _named(model, text, "measures") for name, text in self_named(measures).items()}
+        return {name: named_measure(model, text, "measures") for name, text in self_named(measures).items()}
     return model._parse_measures(measures)

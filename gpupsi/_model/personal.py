@@ -1,5 +1,6 @@
 """Measures of what one customer sees, and quantiles; and the network in which such a customer is followed."""
 
+import math
 import re
 from dataclasses import replace
 from types import MappingProxyType
@@ -10,6 +11,7 @@ from gpupsi._expressions.code import Code, Op
 from gpupsi._model.derived import (
     WAIT,
     AnyMeasure,
+    OfPath,
     Personal,
     Quantile,
     ReportScope,
@@ -59,7 +61,21 @@ class _PersonalScope(ReportScope):
         return algebra.count(_FIRST + _TIMES.index(name))
 
 
+def _of_path(field: Field) -> OfPath:
+    table = field.table([], ["value", "total", "time", "stop", "hold", "after"])
+    if ("value" in table) == ("total" in table):
+        field.fail("give either 'value' or 'total'.")
+    time = table["time"].rate() if "time" in table and not table["time"].is_infinite() else math.inf
+    after = table["after"].rate() if "after" in table else 0.0
+    if after > time or (time == math.inf and "stop" not in table):
+        field.fail("a path ends at a 'time', which is not before 'after', or at a 'stop'. Give one.")
+    stop, hold = (table[key].code() if key in table else () for key in ("stop", "hold"))
+    return OfPath((table.get("value") or table["total"]).code(), "total" in table, time, stop, hold, after)
+
+
 def read_any_measure(field: Field, scope: Scope, network: Network) -> AnyMeasure:
+    if isinstance(field.value, dict) and field.value.keys() == {"path"}:
+        return _of_path(field.named()["path"])
     if not (
         isinstance(field.value, str) and _CALL.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", field.value))
     ):

@@ -26,10 +26,12 @@ _METHODS = {
     "samples": ("samples", "exact samples"),
     "pairs": ("coupled pairs", "unbiased"),
     "forward": ("forward runs", "none"),
+    "runs": ("runs", "unbiased"),
+    "ensemble": ("replicates of a weighted ensemble", "none"),
 }
 
 
-_FORMATS = {"samples": 1, "exact": EXACT_FORMAT}
+_FORMATS = {"samples": 1, "pairs": PAIRS_FORMAT, "forward": PAIRS_FORMAT}
 
 
 class UnknownName(GpupsiError, KeyError):
@@ -72,8 +74,8 @@ class Estimates(Result, Mapping[str, Estimate]):
         In a report, each queue's marginal distribution: an array up to the largest count seen.
     notes : tuple of str
         Assumptions that were only measured, and reasons for doubt.
-    method : {'exact', 'samples', 'pairs', 'forward'}
-        The one that was used.
+    method : {'exact', 'samples', 'pairs', 'forward', 'runs'}
+        The one that was used. Plain runs answer properties of paths.
     tuning : dict or None
         For pairs, forward runs and a window that gpupsi chose, their lengths in events.
     short : tuple of str
@@ -203,7 +205,7 @@ class Estimates(Result, Mapping[str, Estimate]):
                 )
                 for name, each in self.times.items()
             }
-        return data | provenance(self.model, self.seed, _FORMATS.get(self.method, PAIRS_FORMAT))
+        return data | provenance(self.model, self.seed, _FORMATS.get(self.method, EXACT_FORMAT))
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the intervals, or of a report's or a customer's distributions."""

@@ -78,7 +78,8 @@ class Staffing(Result):
         return found
 
     def _table(self) -> Table:
-        title = f"{self.parameter} = {self.value:g} is the {'least' if self.is_least else 'greatest'} with {self._target}"
+        end = "least" if self.is_least else "greatest"
+        title = f"{self.parameter} = {self.value:g} is the {end} with {self._target}"
         rows = [
             (v, "no steady state", None, None, None)
             if e is None
@@ -90,13 +91,11 @@ class Staffing(Result):
             all(each is None or each._is_exact for each in self._tried.values()),
         )
         sure = "That is sure" if low == high else f"It lies between {low:g} and {high:g}"
-        notes = [
-            f"{sure}, by "
-            f"{'exact answers' if is_exact else f'{percent(self._answer.confidence)} intervals'}, if the measure passes the target once."
-        ]
-        end = -2 if is_exact else None
+        basis = "exact answers" if is_exact else f"{percent(self._answer.confidence)} intervals"
+        notes = [f"{sure}, by {basis}, if the measure passes the target once."]
+        last = -2 if is_exact else None
         columns = [self.parameter, "meets it", self._target.measure, "low", "high"]
-        return Table(title, columns[:end], [row[:end] for row in rows], [*notes, *self._answer.notes])
+        return Table(title, columns[:last], [row[:last] for row in rows], [*notes, *self._answer.notes])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON data, with the model, the seed and the versions."""

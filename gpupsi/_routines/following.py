@@ -74,6 +74,13 @@ class Following(Paths):
         return writer.real(value_of(writer, code, times.__getitem__, float("nan")))
 
     @cached_property
+    def cleared(self) -> Routine:
+        writer = Writer(self.rows)
+        for row in self.totals:
+            writer[row] = 0
+        return writer.finish(DONE)
+
+    @cached_property
     def follow(self) -> Routine:
         """Adds the customer's scores to the totals, times its weight and the `sign`."""
         own = State(writer := Writer(self.rows), self.system, self.own)

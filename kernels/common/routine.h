@@ -10,13 +10,15 @@ constexpr u64 JUMPS = 6ull << 61, ONE_BITS = 0x3FF0000000000000ull;
 
 // An array [row][item], `width` items wide. The step's scalars and then its cells are in the `rows`.
 // Unless `only` is negative, an item is left alone if it has 0 in that row.
+// Unless `numbered` is negative, that row has the item's place in the stream, which is otherwise its column.
 struct Items {
     double* values;
     i64 width;
     const i64* rows;
-    i64 only;
+    i64 only, numbered;
 
     MEMBER double& at(int variable, i64 item) const { return values[rows[variable] * width + item]; }
+    MEMBER u64 place(i64 item) const { return numbered < 0 ? item : (i64)values[numbered * width + item]; }
     MEMBER bool is_wanted(i64 item) const { return only < 0 || values[only * width + item] != 0; }
 };
 

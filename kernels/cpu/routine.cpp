@@ -22,7 +22,8 @@ KERNEL run(Items items, Stream stream, const double* numbers, u32* alarm, void* 
             if (is_free[lane]) {
                 while (next < items.width && !items.is_wanted(next)) ++next;
                 is_live[lane] = next < items.width ? ~0ull : 0;
-                item[lane] = next, index[lane] = stream.first + next++;
+                item[lane] = next++;
+                if (is_live[lane]) index[lane] = stream.first + items.place(item[lane]);
                 for (int k = 0; is_live[lane] && k < SCALARS + CELLS; ++k) flat[k * LANES + lane] = items.at(k, item[lane]);
             }
             if (is_live[lane]) some = lane;

@@ -12,10 +12,11 @@ KERNEL run(Items items, Stream stream, const double* __restrict__ numbers, i64 s
 #pragma unroll
         for (int k = 0; k < SCALARS; ++k) scalars[k] = items.at(k, item);
         for (int k = 0; k < CELLS; ++k) cells[k] = items.at(SCALARS + k, item);
+        const u64 index = stream.first + items.place(item);
         Mask is_new = stages[item] == NEW;
         UNROLL(1)
         for (int left = (int)steps; left && outcome == 0; --left, is_new = false)
-            outcome = step(scalars, cells, numbers, is_new, stream.first + item, stream.seed);
+            outcome = step(scalars, cells, numbers, is_new, index, stream.seed);
 #pragma unroll
         for (int k = 0; k < SCALARS; ++k) items.at(k, item) = scalars[k];
         for (int k = 0; k < CELLS; ++k) items.at(SCALARS + k, item) = cells[k];

@@ -38,13 +38,27 @@ class CpuMachine(CompiledMemory, Machine):
         except CompileError:  # which has had its notice
             self._has_failed = True
 
-    def run(self, routine: Routine, items: Array, stream: Stream, only: int = -1, **arguments: float) -> None:
+    def run(
+        self,
+        routine: Routine,
+        items: Array,
+        stream: Stream,
+        only: int = -1,
+        numbered: int = -1,
+        **arguments: float,
+    ) -> None:
         if self._has_failed:
-            return NumpyMachine(self.stop).run(routine, items, stream, only, **arguments)
+            return NumpyMachine(self.stop).run(routine, items, stream, only, numbered, **arguments)
         rows, alarm = np.array([*routine.scalars, *routine.cells]), np.zeros(1, np.uint32)
         library(self._quick, routine_source(routine, _KERNEL)).call(
             "run",
-            items={"values": items, "width": items.shape[1], "rows": rows, "only": only},
+            items={
+                "values": items,
+                "width": items.shape[1],
+                "rows": rows,
+                "only": only,
+                "numbered": numbered,
+            },
             stream=stream._asdict(),
             numbers=np.array(routine.filled(arguments)),
             alarm=alarm,

@@ -25,11 +25,17 @@ class CudaMachine(CardMemory, Machine):
             self.values = min(queue.device.mem_info[0] // 128, 2**25)
 
     def run(
-        self, routine: Routine, items: Buffer, stream: Stream, only: int = -1, **arguments: float
+        self,
+        routine: Routine,
+        items: Buffer,
+        stream: Stream,
+        only: int = -1,
+        numbered: int = -1,
+        **arguments: float,
     ) -> None:
         width, rows = items.shape[1], self.upload(np.array([*routine.scalars, *routine.cells]))
         given = {
-            "items": {"values": items, "width": width, "rows": rows, "only": only},
+            "items": {"values": items, "width": width, "rows": rows, "only": only, "numbered": numbered},
             "stream": stream._asdict(),
             "numbers": self.upload(np.array(routine.filled(arguments))),
             "stages": self.zeros((width,), np.uint8),

@@ -127,7 +127,15 @@ class NumpyMachine(HostMemory, Machine):
     def __init__(self, stop: Stop) -> None:
         self.stop = stop
 
-    def run(self, routine: Routine, items: Array, stream: Stream, only: int = -1, **arguments: float) -> None:
+    def run(
+        self,
+        routine: Routine,
+        items: Array,
+        stream: Stream,
+        only: int = -1,
+        numbered: int = -1,
+        **arguments: float,
+    ) -> None:
         rows, numbers = (
             np.array([*routine.scalars, *routine.cells])[:, None],
             np.array(routine.filled(arguments)),
@@ -138,7 +146,9 @@ class NumpyMachine(HostMemory, Machine):
             if not len(live):
                 return
             self.stop.check()
-            index = np.uint64(stream.first) + live.astype(np.uint64)
+            index = np.uint64(stream.first) + (live if numbered < 0 else items[numbered, live]).astype(
+                np.uint64
+            )
             with np.errstate(all="ignore"):
                 outcome = np.broadcast_to(
                     _step(routine, held, numbers, not count, index, stream.seed), len(live)

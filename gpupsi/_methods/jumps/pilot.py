@@ -69,8 +69,9 @@ def first_pace(machine: Machine, paths: Paths, events: int) -> float:
     return events / float(times[3]) if 0 < times[3] < NEVER else 0.0
 
 
-def is_cheaper(facts: Facts) -> bool:
-    """Than uniformisation, which draws every event at its highest rate."""
+def is_cheaper(facts: Facts, fewest_void: float = 0) -> bool:
+    """Than uniformisation, which draws every event at its highest rate; and with at least so many void events
+    for each other."""
 
     def count() -> bool:
         network = facts.network
@@ -87,12 +88,12 @@ def is_cheaper(facts: Facts) -> bool:
             lambda system: first_pace(NumpyMachine(Stop.current()), paths_of(system), _GLANCE),
         )
         step = paths_of(jump_spec(facts).system).single
-        if not pace or len(step.operations) > _MOST_OPERATIONS:
+        if not pace or uniformised.total_rate < fewest_void * pace or len(step.operations) > _MOST_OPERATIONS:
             return False
         void = uniformised.total_rate / pace / step_cost(step)  # events, for the price of one jump
         return void > 2 or (void > 1 / 64 and void * costs.event_cost(uniformised) > 1.5)
 
-    return facts.once(is_cheaper, count)
+    return facts.once((is_cheaper, fewest_void), count)
 
 
 def learn(

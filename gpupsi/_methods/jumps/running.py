@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -40,7 +40,8 @@ _TASK_COST = 1e8  # about a tenth of a second, before the pace is known
 _DRAW_COST, _OPERATION_COST = 3.0, 0.045  # in the units of a budget, with four lanes
 
 
-def jump_spec(facts: Facts) -> SystemSpec:
+def jump_spec(facts: Facts, only: Iterable[int] = ()) -> SystemSpec:
+    """With `only`, what cannot affect those components stands still."""
     extent = facts.static_extent
     rooms = dict.fromkeys(range(len(extent.tops)), _FIRST_LINE)
     rooms |= {f.queue: FEW_SLOTS for f in facts.network.forks if not keeps_order(facts.network, f)}
@@ -49,6 +50,7 @@ def jump_spec(facts: Facts) -> SystemSpec:
         extent.with_rooms(rooms),
         plain=True,
         jumps=True,
+        only=tuple(sorted(only)),
     )
 
 
@@ -91,7 +93,11 @@ def piloting(options: Options, work: Callable[[Machine], Result]) -> Result:
 class Items:
     """An array [row, item] on a machine, and the stream of its items."""
 
-    def __init__(self, machine: Machine, system: System, stream: Stream, values: Array) -> None:
+    def __init__(
+        self, machine: Machine, system: System, stream: Stream, values: Array, numbered: int = -1
+    ) -> None:
+        """`numbered` is the row with each one's place in the stream, if that is not its column."""
+        self.numbered = numbered
         self.machine, self.system, self.stream = machine, system, stream
         self.values, self.size = machine.upload(values), values.shape[1]
         self._arguments = rate_arguments(event.rate for event in system.events) | {
@@ -100,7 +106,9 @@ class Items:
         }
 
     def run(self, routine: Routine, only: int = -1, **arguments: Any) -> None:
-        self.machine.run(routine, self.values, self.stream, only, **self._arguments | arguments)
+        self.machine.run(
+            routine, self.values, self.stream, only, self.numbered, **self._arguments | arguments
+        )
 
     def rows(self, rows: range) -> Buffer:
         """As the values that a machine adds up."""
@@ -180,6 +188,6 @@ class RoutineJob(Job[Part]):
             specs[0], part = widening(specs[0], functools.partial(self.part, machine, first, count))
             return part
 
-        largest = self.batch or max(machine.values // rows, 16)
+        largest = self.batch or max(machine.values // rows, 4)
         granule = min(machine.granule, largest)
         return Worker(machine.name, batch, granule, largest, max(int(_TASK_COST / cost), granule))

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.race import Race
 from gpupsi._methods.means.request import Request
 from gpupsi._model.chain import Chain
-from gpupsi._model.derived import Quantile, summed
+from gpupsi._model.derived import OfPath, Quantile, summed
 from gpupsi._model.fitting import FINE, WIDER
 from gpupsi._model.measures import Parsed, chosen_measures, means_among
 from gpupsi._model.model import Model
@@ -102,7 +103,14 @@ def run_estimate(
     try:
         if isinstance(model, Chain):
             return _of_chain(model, request, limited(request, options), checkpoint, key)
-        return _of_all_orders(model, request, limited(request, options), checkpoint, key)
+        options = limited(request, options)
+        return of_all_orders(
+            model,
+            request,
+            options,
+            key,
+            lambda each, own, at: _of_all_kinds(each, own, options, checkpoint, at),
+        )
     except OutOfTime:
         raise out_of_time(request) from None
 
@@ -132,22 +140,25 @@ def measure_set_of(model: Model, request: Request, covariances: bool = True) -> 
     return MeasureSet(measures, facts_of(model._network).static_extent, covariances)
 
 
-def _of_all_orders(
-    model: Model, request: Request, options: Options, checkpoint: Checkpoint, key: str
+def of_all_orders(
+    model: Model,
+    request: Request,
+    options: Options,
+    key: str,
+    answer: Callable[[Model, Request, str], Estimates],
 ) -> Estimates:
+    """Where laws are fitted, the `answer` at each order of fit, combined."""
     if not model._scope.fitted:
-        return _of_all_kinds(model, request, options, checkpoint, key)
+        return answer(model, request, key)
     from gpupsi._methods.means import fitted
 
     models = watched(options, "fitting", lambda: fitted.orders(model))
     request = replace(request, seconds=request.seconds and request.seconds / len(models))
     finer = replace(request, runs=fitted.EXTRAPOLATING if WIDER in models else 1.5)
     runs = {
-        fit: _of_all_kinds(
+        fit: answer(
             each,
             finer if fit in (FINE, WIDER) else request,
-            options,
-            checkpoint,
             f"{key}, fit {fit}".lstrip(", ") if fit else key,
         )
         for fit, each in models.items()
@@ -182,13 +193,16 @@ def _of_all_kinds(
     from gpupsi._methods.customers.question import questions
     from gpupsi._methods.means.quantiles import quantile_of
     from gpupsi._methods.means.sampling import Sampling
+    from gpupsi._methods.through_time import paths
 
     asked, quantiles = (
         questions(model._network, measures),
         {n: m for n, m in measures.items() if isinstance(m, Quantile)},
     )
     request = replace(
-        request, seconds=request.seconds and request.seconds / (len(asked) + 3 * len(quantiles) + bool(means))
+        request,
+        seconds=request.seconds
+        and request.seconds / (len(measures) - len(means) + bool(means) + 2 * len(quantiles)),
     )
     parts = (
         [_of_network(model, replace(request, measures=Parsed(means)), options, checkpoint, key)]
@@ -207,10 +221,22 @@ def _of_all_kinds(
             return _of_network(model, each, options, checkpoint, f"{key} {name}, {stage}".strip())
 
         parts.append(quantile_of(name, quantile, means_of))
+    for name, measure in measures.items():
+        if isinstance(measure, OfPath):
+            sampling = Sampling(request, options, checkpoint, f"{key} {name}".strip(), working_time())
+            parts.append(paths.estimate(model, name, measure, sampling))
+    return joined(parts, measures)
+
+
+def joined(parts: list[Estimates], names: Iterable[str] = ()) -> Estimates:
+    """It has the method of the part that guarantees least."""
     values = {name: each for part in parts for name, each in part.items()}
     return replace(
-        max(parts, key=lambda part: ("exact", "samples", "pairs", "forward").index(part.method)),
-        _measures={name: values[name] for name in measures},
+        max(
+            parts,
+            key=lambda part: ("exact", "samples", "runs", "pairs", "ensemble", "forward").index(part.method),
+        ),
+        _measures={name: values[name] for name in names or values},
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         short=tuple(name for part in parts for name in part.short),
         times={name: each for part in parts for name, each in part.times.items()},

@@ -4,7 +4,7 @@ import functools
 import math
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, cast
 
 from gpupsi._analysis.compatibility import COVARIANCE_FORMAT, PAIRS_FORMAT
@@ -53,6 +53,7 @@ class Sampling:
     checkpoint: Checkpoint
     key: str
     began: float
+    curves: dict[str, str] = field(default_factory=dict)  # the curve that each measure is a point of, if any
 
     @property
     def stored(self) -> dict[str, Any]:
@@ -106,6 +107,8 @@ class Sampling:
         self, model: Model, job: AnyJob, choice: Choice, aimed_at: list[str], how: dict[str, Any]
     ) -> tuple[Estimates, Tally]:
         """`how` is kept in the checkpoint, beside the method and its tuning."""
+        if choice.method == "runs":
+            self.checkpoint.require_format(COVARIANCE_FORMAT)
         if choice.tuning:
             how = {"method": choice.method, "tuning": choice.tuning, "warning": choice.warning} | how
             self.checkpoint.require_format(
@@ -152,7 +155,7 @@ class Sampling:
                     tally = tally.plus(part)
                     save()
         estimates = job.estimates(tally, options.confidence)
-        errors = {name: stopping.relative_error(estimates[name]) for name in aimed_at}
+        errors = self._errors(estimates, aimed_at)
         aim = (target.relative_error or math.inf) * request.runs
         short = {name: error for name, error in errors.items() if error > aim}
         counts = options.start, groups * members, options.confidence, tally.split, tally.unfinished
@@ -171,6 +174,18 @@ class Sampling:
         )
         return found, tally
 
+    def _errors(self, estimates: dict[str, Estimate], aimed_at: list[str]) -> dict[str, float]:
+        """A point of a curve is judged beside the curve's highest, as its start may be zero."""
+        highest: dict[str, float] = {}
+        for name, curve in self.curves.items():
+            highest[curve] = max(highest.get(curve, 0), abs(estimates[name].value))
+        errors = {name: stopping.relative_error(estimates[name]) for name in aimed_at}
+        return errors | {
+            name: (estimates[name].high - estimates[name].low) / 2 / highest[curve]
+            for name, curve in self.curves.items()
+            if highest[curve] > 0 and math.isfinite(estimates[name].high)
+        }
+
     def _groups(self, runner: Runner[Tally], job: AnyJob, choice: Choice, aimed_at: list[str]) -> int:
         request, target = self.request, self.request.target
         most, is_averaged = (
@@ -185,7 +200,7 @@ class Sampling:
 
         def worst_error(tally: Tally) -> float:
             estimates = job.estimates(tally, self.options.confidence)
-            errors = [stopping.relative_error(estimates[name]) for name in aimed_at]
+            errors = list(self._errors(estimates, aimed_at).values())
             if (
                 request.is_aimless and 32 * tally.groups > most
             ):  # the rest of the budget would hardly see it either

@@ -36,7 +36,7 @@ class Target:
 def relative_error(estimate: Estimate) -> float:
     if math.isnan(estimate.value):  # by its low end, either undefined for good or not yet seen
         return 0.0 if math.isnan(estimate.low) else math.inf
-    half = (estimate.high - estimate.low) / 2
+    half = (estimate.high - estimate.low) / 2 if estimate.high != estimate.low else 0.0
     if abs(estimate.value) > 0:
         return half / abs(estimate.value)
     return math.inf if half else 0.0

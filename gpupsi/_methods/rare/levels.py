@@ -29,7 +29,7 @@ def candidates(target: Code, facts: Facts, ranges: tuple[int, ...], typical: Arr
     network, own = facts.network, components_in(target)
     if not own:
         return [(number(0),)]
-    progress = _progress(target, ranges, typical) or total(own)
+    progress = progress_towards(target, ranges, typical) or total(own)
     queues, kinds = len(network.queues), len(network.classes)
     feeding = structure.upstream(network, {c if c < queues else (c - queues) // kinds for c in own})
     # In a closed network all are upstream, and their sum says nothing that the target's own counts do not.
@@ -49,7 +49,7 @@ def candidates(target: Code, facts: Facts, ranges: tuple[int, ...], typical: Arr
     return [(apply(Op.ADD if full >= empty else Op.SUB, progress, supply),), (progress, supply), (progress,)]
 
 
-def _progress(target: Code, capacities: tuple[int, ...], typical: Array) -> Code | None:
+def progress_towards(target: Code, capacities: tuple[int, ...], typical: Array) -> Code | None:
     def rising(op: Op, left: Code, right: Code) -> Code:
         """Grows until `left op right` holds."""
         if op in (Op.EQ, Op.NE):

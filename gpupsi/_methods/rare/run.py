@@ -20,14 +20,15 @@ from gpupsi._expressions import algebra, intervals
 from gpupsi._expressions.code import Code
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.stopping import relative_error
-from gpupsi._methods.rare import candidates, levels, pilot
+from gpupsi._methods.rare import by_jumps, candidates, levels, pilot
 from gpupsi._methods.rare.design import LEARNT, Axis, Design
 from gpupsi._methods.rare.ensemble import EnsembleJob, StartJob
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._methods.rare.start import Start, start_for
 from gpupsi._methods.solver.run import solve_network
+from gpupsi._model.derived import Personal
 from gpupsi._model.fields import Field
-from gpupsi._model.measures import one_measure
+from gpupsi._model.measures import named_measure, one_measure
 from gpupsi._model.model import Model
 from gpupsi._results.confidence import Estimate, mean_of
 from gpupsi._results.rare import RareEvent, diagnose
@@ -47,10 +48,14 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
             f"say which event: give an expression, or one of the model's measures {list(model.measures)}."
         )
     name = next(iter(model.measures)) if measure is None else measure
+    if isinstance(own := named_measure(model, name, "measure"), Personal):
+        return by_jumps.run(model, name, own, settings, options, None)
     target = one_measure(model, name)
     least, most = intervals.extent(target, facts_of(model._network).static_extent.ranges)
     if least == most == 0:
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
+    if by_jumps.suits(facts_of(model._network), settings, options):
+        return by_jumps.run(model, name, target, settings, options, _exact(model, name))
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
     task = {"command": "rare", "measure": name, **asdict(settings), "confidence": options.confidence}
     del task["replicates"], task["seconds"]  # more can be added

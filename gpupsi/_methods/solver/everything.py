@@ -13,7 +13,8 @@ from gpupsi._methods.customers.question import questions
 from gpupsi._methods.means import fitted
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.solver.run import steady_law
-from gpupsi._model.derived import Quantile
+from gpupsi._methods.through_time.exact import of_path
+from gpupsi._model.derived import OfPath, Quantile
 from gpupsi._model.fitting import FINE
 from gpupsi._model.measures import chosen_measures, means_among
 from gpupsi._model.model import Model
@@ -73,7 +74,9 @@ def _solved(model: Model, measures: Any, report: bool) -> Solution:
         }
     chances = chances if space.system.level is None else chances * (space.states[space.system.level] == 0)
     for name, each in own.items():
-        if isinstance(each, Quantile):
+        if isinstance(each, OfPath):
+            values[name] = float(of_path(facts, each, Budget()).values[0])
+        elif isinstance(each, Quantile):
             levels = intervals.values(each.code, space.states)
             order = levels.argsort()
             values[name] = float(levels[order][chances[order].cumsum().searchsorted(each.share * (1 - 1e-9))])

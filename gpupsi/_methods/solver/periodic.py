@@ -64,6 +64,11 @@ class Course:
             if self.stretch == len(self.timetable.ends):
                 self.stretch, self.offset = self.timetable.restart, self.offset + self.timetable.period
 
+    def take_over(self, other: "Course", kept: Array) -> None:
+        """Goes on from where another on the same states stands, in those that are kept."""
+        self.law, self.spent = other.law * kept[self.is_timed], other.spent
+        self.time, self.stretch, self.offset = other.time, other.stretch, other.offset
+
     def settle(self) -> None:
         """Runs on until a period changes nothing, and stops at the start of one. `spent` is then that
         period's."""

@@ -161,7 +161,7 @@ def _long_run(
             raise timeless(structure.state_name(space.system.network, space.states[:, own[0]]))
         if len(own) > 1:
             shown = {name: np.nan_to_num(row[own]) for name, row in rewards.items()}
-            within, bound = _steady_state(space.rates[own][:, own], shown, budget)
+            within, bound = steady_state(space.rates[own][:, own], shown, budget)
             passing = 1 if is_timed[own].all() else within[is_timed[own]].sum()
             error += bound * chances[own[0]] / passing
             chances[own] *= within / passing
@@ -172,7 +172,7 @@ def _endings(space: spaces.Space, classes: Array, budget: Budget) -> Absorption:
     if not classes.max():
         return Absorption(np.ones(1), np.zeros(len(classes)), 0.0)
     found = absorb(
-        space.rates, classes, spaces.start_of(space), lambda rates: _steady_state(rates, {}, budget)
+        space.rates, classes, spaces.start_of(space), lambda rates: steady_state(rates, {}, budget)
     )
     if found.error > _LARGEST_ERROR:
         raise TooLarge(
@@ -183,7 +183,7 @@ def _endings(space: spaces.Space, classes: Array, budget: Budget) -> Absorption:
 
 def solve_chain(chain: Chain, rewards: dict[str, Array], budget: Budget | None = None) -> Solution:
     probabilities, closed = np.zeros(chain.size), chain._recurrent
-    probabilities[closed], error = _steady_state(
+    probabilities[closed], error = steady_state(
         chain._moves(), {name: row[closed] for name, row in rewards.items()}, budget or Budget()
     )
     values = {name: float(vector @ probabilities) for name, vector in rewards.items()}
@@ -192,7 +192,7 @@ def solve_chain(chain: Chain, rewards: dict[str, Array], budget: Budget | None =
     )
 
 
-def _steady_state(rates: Any, rewards: dict[str, Array], budget: Budget) -> tuple[Array, float]:
+def steady_state(rates: Any, rewards: dict[str, Array], budget: Budget) -> tuple[Array, float]:
     """Of an irreducible chain, from the rates between its distinct states; and the bound on its error."""
     if rates.shape[0] == 1:
         return np.ones(1), 0.0

@@ -1,7 +1,7 @@
 """The state space to solve over: the whole box, or the reachable states with unlimited queues cut off."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpupsi._events.phases import with_one_start
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
 from gpupsi._events.variants import keeps_order
+from gpupsi._expressions.code import Code
 from gpupsi._methods.forward.cuts import refuse_overload
 from gpupsi._model.network import ALWAYS, UNLIMITED, Network, PhaseType
 from gpupsi._types import Array
@@ -33,6 +34,10 @@ def _too_many(most: int, size: float | None) -> TooLarge:
     return TooLarge(f"the solver takes up to {most:,} states, and this model has {has}. Use estimate.")
 
 
+# Other starts than the model's: what gives them and their probabilities, and the most in each component.
+Starts = tuple[Callable[[System], tuple[Array, Array]], Array]
+
+
 class Space(NamedTuple):
     system: System
     states: Array  # [component, state]
@@ -40,14 +45,19 @@ class Space(NamedTuple):
     edge: Array  # the states at a cut
     bounds: Sequence[int] = ()  # of the queues
     moves: StateSpace | None = None
+    start: Array | None = None  # the law at time 0, if it is not the model's
 
 
 def start_of(space: Space) -> Array:
-    start = np.zeros(space.states.shape[1])
-    states, chances = start_law(space.system)
-    for state, chance in zip(states.T, chances, strict=True):
-        start[(space.states == state[:, None]).all(axis=0)] = chance
-    return start
+    return _placed(space.states, *start_law(space.system)) if space.start is None else space.start
+
+
+def _placed(states: Array, some: Array, chances: Array) -> Array:
+    """The law on all the states that some of them have."""
+    if len(chances) == 1:
+        return np.asarray(1.0 * (states == some).all(axis=0))
+    numbers = np.unique(np.concatenate([states, some], axis=1), axis=1, return_inverse=True)[1].ravel()
+    return np.bincount(numbers[states.shape[1] :], chances, numbers.max() + 1)[numbers[: states.shape[1]]]
 
 
 def whole_box(facts: Facts, most: int, budget: Budget) -> Space:
@@ -59,8 +69,17 @@ def whole_box(facts: Facts, most: int, budget: Budget) -> Space:
     return Space(system, states, rates_between(system, states), np.zeros(0, int))
 
 
-def from_start(facts: Facts, most: int, budget: Budget, is_steady: bool = True) -> Iterator[Space]:
-    """With the unlimited queues cut off ever further out, while the states are few enough."""
+def from_start(
+    facts: Facts,
+    most: int,
+    budget: Budget,
+    is_steady: bool = True,
+    only: Iterable[int] = (),
+    is_final: Code = (),
+    starts: Starts | None = None,
+) -> Iterator[Space]:
+    """With the unlimited queues cut off ever further out, while the states are few enough. With
+    `only`, what cannot affect those components stands still. Nothing goes on from a state that `is_final`."""
     network, extent = facts.network, facts.extent
     if is_steady:
         refuse_overload(facts)
@@ -69,11 +88,13 @@ def from_start(facts: Facts, most: int, budget: Budget, is_steady: bool = True) 
         q: 0.7 * extent.cuts[q] if extent.cuts[q] < UNLIMITED and is_steady else _first_cut(facts, q)
         for q in extent.unlimited
     }
+    only = tuple(sorted(only))
     for growth in range(_MOST_GROWTH):
         bounds = list(extent.tops)
         for queue, cut in cuts.items():
-            bounds[queue] = max(int(cut * 1.5**growth) + 2, int(network.queues[queue].start * 1.25**growth))
-        if (fewest := _fewest_states(facts, bounds)) > most:
+            first = max(network.queues[queue].start, starts[1][queue] if starts else 0)
+            bounds[queue] = max(int(cut * 1.5**growth) + 2, int(first * 1.25**growth))
+        if (fewest := 0 if only or is_final else _fewest_states(facts, bounds)) > most:
             if growth:
                 return
             raise _too_many(most, fewest)
@@ -90,16 +111,26 @@ def from_start(facts: Facts, most: int, budget: Budget, is_steady: bool = True) 
             extent.with_cuts(own).with_rooms(own),
             phase_sets=False,
             plain=True,
-            jumps=network.needs_jumps,
+            jumps=network.needs_jumps or not is_steady,
+            only=only,
         ).system
         most = min(most, _MOST_LINED) if system.lines else most
-        space = explore(system, most, bounds, start_law(system)[0], budget)
+        begun, law = (starts[0] if starts else start_law)(system)
+        space = explore(system, most, bounds, begun.astype(np.int32), budget, is_final)
         if not space.is_whole:
             if growth:
                 return
             raise _too_many(most, None)
-        budget.spend(space.states.shape[1] * _STATE_COST)
-        yield Space(system, space.states, space.rates(system), space.edge, bounds, space)
+        budget.spend(space.states.shape[1] * _STATE_COST if is_steady else 0)
+        yield Space(
+            system,
+            space.states,
+            space.rates(system),
+            space.edge,
+            bounds,
+            space,
+            _placed(space.states, begun, law) if starts else None,
+        )
 
 
 def _fewest_states(facts: Facts, bounds: list[int]) -> float:

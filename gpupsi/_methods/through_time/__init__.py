@@ -1,0 +1,1 @@
+"""Questions about time: means at given times, first passages, and other properties of paths."""

@@ -51,7 +51,11 @@ def oldest_format(model: Model, goes_by_start: bool) -> int:
 def _has_words_of_format_3(model: Model) -> bool:
     """A measure of the report's rows was once a table that named them whole, in quotes."""
     network = model._network
-    if network.needs_jumps or model._scope.fitted or any(event.name for event in network.events):
+    if (
+        network.needs_jumps
+        or model._scope.fitted
+        or any(event.name or event.delivers for event in network.events)
+    ):
         return True
     if any(queue.order not in ("fcfs", "ps", "priority", "preemptive") for queue in network.queues):
         return True

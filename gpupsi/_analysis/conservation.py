@@ -21,7 +21,7 @@ def find_conserved(network: Network) -> Conserved:
     """Hopes that nobody is lost, and then counts each loss that the laws do not rule out, until they hold."""
     transfers = list(_transfers(network))
     changes = [change for sources, delivery in transfers for change in _outcomes(network, sources, delivery)]
-    changes += [change for event in network.events if event.rate for change in _event_changes(event)]
+    changes += [change for event in network.events if event.rate for change in _event_changes(network, event)]
     changes += [
         {place: -1}
         for index, queue in enumerate(network.queues)
@@ -89,11 +89,12 @@ def _losses(network: Network, sources: tuple[int, ...], delivery: Delivery) -> I
         yield dict.fromkeys(sources, -1)
 
 
-def _event_changes(event: UserEvent) -> Iterator[Change]:
+def _event_changes(network: Network, event: UserEvent) -> Iterator[Change]:
     """The change is a fixed vector, plus a vector for each count or other expression that it depends on."""
     parts: dict[object, Change] = {
         None: {queue: value for queue, value in event.add if isinstance(value, int)}
     }
+    parts[None] |= {network.place(each.to[0], each.kind): each.batch for each in event.delivers}
     known = _pinned(event)
     for queue, value in event.set:
         code = algebra.number(value) if isinstance(value, int) else value

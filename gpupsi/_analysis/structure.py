@@ -46,6 +46,7 @@ def _moves(network: Network) -> list[_Move]:
             gains = frozenset(
                 queue for queue, value in (*event.add, *event.set) if isinstance(value, tuple) or value > 0
             )
+            gains |= {each.to[0] for each in event.delivers}
             moves.append(
                 _Move(
                     frozenset(queue for queue, value in event.add if isinstance(value, int) and value < 0),

@@ -97,9 +97,9 @@ def _nodes(network: Network) -> dict[int, tuple[int, int]]:
 
 def _uncounted(network: Network) -> set[int]:
     """Components. A forked job counts once, at its fork, and its tasks do not."""
-    found = {fork.join for fork in network.forks} | (
-        {network.timetable.queue} if network.timetable else set()
-    )
+    found = {fork.join for fork in network.forks} | {
+        k for k, queue in enumerate(network.queues) if queue.is_internal
+    }
     return found | {
         network.place(r.source, r.kind) for fork in network.forks for r in task_routes(network, fork)
     }

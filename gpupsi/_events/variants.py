@@ -53,6 +53,7 @@ def variants_of(network: Network, colours: dict[int, int]) -> dict[int, list[Var
             for each in (*network.arrivals, *network.joins)
             for q in each.delivery.to
         ]
+        todo += [(each.to[0], Variant.of(each)) for event in network.events for each in event.delivers]
         for k, queue in enumerate(network.queues):
             todo += [(k, Variant(kind)) for kind, start in enumerate(queue.starts) if start or not queue.laws]
         seen = {node for node in todo if node[0] not in joins}

@@ -22,11 +22,9 @@ from gpupsi._types import PathLike
 class Reading(Declared):
     transpose: bool = option(False, "bool", "Read a matrix by columns.")
     generator: bool = option(False, "bool", "A matrix holds rates, and may leave out its diagonal.")
-    fit: bool = option(
-        False, "bool", "In a JMT file, replace laws that are not Markovian by phase-type fits."
-    )
+    fit: bool = option(False, "bool", "No longer needed: a law that is not Markovian is always fitted.")
     properties: PathLike | None = option(
-        None, "str or path", "For a PRISM model, a file whose steady-state properties become measures."
+        None, "str or path", "For a PRISM model, a file whose properties become measures."
     )
 
 
@@ -61,9 +59,16 @@ def _jmt(source: Source) -> Model:
     from gpupsi._formats.jmt import document, files
 
     data = files.sections(
-        text.cleaned(document.declared_text(source.data) or source.text()), source.reading.fit
+        text.cleaned(document.declared_text(source.data) or source.text()), source.path.parent
     )
     return Model(**override(data, source.parameters))
+
+
+def _pnml(source: Source) -> Model:
+    from gpupsi._formats import pnml
+    from gpupsi._formats.jmt import document
+
+    return Model(**pnml.sections(text.cleaned(document.declared_text(source.data) or source.text())))
 
 
 def _prism(source: Source) -> Model:
@@ -84,6 +89,7 @@ def _prism(source: Source) -> Model:
 
 
 _JMT = Format("a JMT model", _jmt, ("parameters", "fit"), _limits.JMT_BYTES)
+_PNML = Format("a Petri net", _pnml, (), _limits.JMT_BYTES)
 _PRISM = Format("a PRISM model", _prism, ("parameters", "properties"), _limits.PRISM_BYTES)
 _NATIVE = Format(
     "a network",
@@ -97,6 +103,7 @@ FORMATS = {
     ".json": _NATIVE,
     **dict.fromkeys((".jsimg", ".jsimw", ".jsim", ".jmva"), _JMT),
     **dict.fromkeys((".sm", ".prism"), _PRISM),
+    ".pnml": _PNML,
     ".csv": _TABLE,
     ".tsv": _TABLE,
     ".mtx": _MARKET,
@@ -116,7 +123,7 @@ _FOREIGN = {
     **dict.fromkeys((".csl", ".props", ".pctl"), "Give the PRISM model, and this file with --properties."),
     **dict.fromkeys((".jani", ".pepa", ".sbml"), "Convert it to a PRISM model, as .sm."),
     **dict.fromkeys(
-        (".pnml", ".pnpro", ".net"), "Write its places as queues and its transitions as [[events]], in .toml."
+        (".pnpro", ".net"), "Write its places as queues and its transitions as [[events]], in .toml."
     ),
     **dict.fromkeys(
         (".py", ".ipynb", ".m", ".r"), "It runs no code: write the model as .toml, or use gpupsi.Model."
@@ -146,7 +153,7 @@ def read(path: Path, parameters: Mapping[str, Any], reading: Reading) -> Model |
     except ModelError as error:
         if suffix in _FOREIGN:
             raise ModelError(f"gpupsi does not read {suffix} files. {_FOREIGN[suffix]}") from None
-        if suffix not in (*FORMATS, "", ".txt", ".dat"):
+        if suffix not in (*FORMATS, "", ".txt", ".dat", ".xml"):
             raise ModelError(
                 f"{error} It was read as {found.what}, since {suffix} is unknown. "
                 f"{suggestion(suffix, FORMATS)}"
@@ -159,6 +166,8 @@ def _by_content(data: bytes) -> Format:
     head = data[: 2**20].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
     if head.lstrip().lower().startswith("%%matrixmarket"):
         return _MARKET
+    if re.search(r"<pnml\b", head[:4096]):
+        return _PNML
     if re.match(r"\s*<(\?xml|archive|sim|model)\b", head):
         return _JMT
     if re.search(r"^\s*module\s+\w+[\s\S]*\bendmodule\b", head[: 2**16], re.MULTILINE):

@@ -73,7 +73,7 @@ def places(network: Network) -> dict[str, tuple[int, int | None]]:
     """Each queue, and then each class that comes to it, by its name in the report."""
     found: dict[str, tuple[int, int | None]] = {}
     for index, queue in enumerate(network.queues):
-        if network.timetable and index == network.timetable.queue:
+        if queue.is_internal:
             continue
         found[queue.name] = index, None
         for kind, _ in queue.laws if network.counted_classes else ():

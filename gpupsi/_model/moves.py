@@ -209,18 +209,30 @@ def way_out(name: str, source: int, kind: int, probability: float) -> Route:
 
 
 def read_event(field: Field, capacities: list[int]) -> UserEvent:
-    table = field.table([], ["rate", "weight", "priority", "name", "when", "add", "set"])
-    if ("rate" in table) == ("weight" in table):
+    table = field.table([], ["rate", "weight", "delay", "priority", "name", "when", "add", "set"])
+    if len(paces := table.keys() & {"rate", "weight", "delay"}) != 1:
         field.fail(
-            "give either 'rate' or 'weight', not both."
-            if "rate" in table
-            else "the key 'rate' is missing. Add it, or a 'weight' for an event that takes no time."
+            "give one of 'rate', 'weight' and 'delay'."
+            if paces
+            else "the key 'rate' is missing. Add it, a 'delay', or a 'weight' to take no time."
         )
-    if "priority" in table and "rate" in table:
+    if "priority" in table and "weight" not in table:
         table["priority"].fail("only an event with a 'weight' has a priority. Remove the key.")
+    delivers = []
     changes: dict[str, dict[int, int | Code]] = {"add": {}, "set": {}}
     for key in (key for key in ("add", "set") if key in table):
         for name, item in table[key].named().items():
+            stem, _, kind = name.rpartition(".")
+            if key == "add" and stem in item.scope.queues and item.scope.spelling(name) is None:
+                delivers.append(
+                    Delivery(
+                        (item.queue(stem),),
+                        batch=item.integer(1, _limits.LINE),
+                        block=True,
+                        kind=item.kind(kind),
+                    )
+                )
+                continue
             queue = item.queue(name)
             if queue in changes["add"] or queue in changes["set"]:
                 item.fail("the event changes this queue twice. Keep one change.")
@@ -231,16 +243,21 @@ def read_event(field: Field, capacities: list[int]) -> UserEvent:
                 changes[key][queue] = item.integer(0, min(capacities[queue], _limits.CAPACITY))
             else:
                 changes[key][queue] = item.integer(-_limits.CAPACITY, _limits.CAPACITY)
-    if not 1 <= len(changes["add"]) + len(changes["set"]) <= _limits.LIST_LENGTH:
+    if not 1 <= len(changes["add"]) + len(changes["set"]) + len(delivers) <= _limits.LIST_LENGTH:
         field.fail(f"an event changes from 1 to {_limits.LIST_LENGTH} queues, with 'add' or 'set'.")
     added, assigned = (tuple(sorted(change.items())) for change in changes.values())
     priority = table["priority"].number() if "priority" in table else 0.0
-    rate, name = (
-        read_rate(table.get("rate") or table["weight"]),
-        _event_name(table["name"]) if "name" in table else "",
-    )
+    rate = 1.0 if "delay" in table else read_rate(table.get("rate") or table["weight"])
+    name = _event_name(table["name"]) if "name" in table else ""
     return UserEvent(
-        field.place, rate, _when(table), added, assigned, None if "rate" in table else priority, name
+        field.place,
+        rate,
+        _when(table),
+        added,
+        assigned,
+        priority if "weight" in table else None,
+        name,
+        tuple(delivers),
     )
 
 

@@ -10,6 +10,7 @@ from gpupsi._expressions.code import Code, Instruction, Op
 from gpupsi._model.scope import class_component
 
 UNLIMITED = 2**30  # stands for an unlimited capacity or number of servers, and is above any other
+STRETCH, PHASE_OF = "(stretch)", "(phase of event "  # names of queues that gpupsi adds
 ALWAYS: Code = (Instruction(Op.NUMBER, 1),)
 
 Colour: TypeAlias = tuple[int, ...]  # of a task: its fork's queue, and its job's slot or its branch
@@ -77,6 +78,11 @@ class Queue:
         return sum(self.starts)
 
     @property
+    def is_internal(self) -> bool:
+        """Whether it holds a phase or the place in the schedules, and no customers."""
+        return self.name == STRETCH or self.name.startswith(PHASE_OF)
+
+    @property
     def is_shared(self) -> bool:
         """Whether all its customers are served at once, however many."""
         return self.sharing or self.servers == UNLIMITED
@@ -135,6 +141,7 @@ class UserEvent:
     set: tuple[tuple[int, int | Code], ...]
     priority: float | None = None  # of an immediate event, whose rate is its weight
     name: str = ""
+    delivers: tuple[Delivery, ...] = ()  # to stations, which must know the class
 
 
 @dataclass(frozen=True)
@@ -267,6 +274,7 @@ class Network:
         yield from (item.delivery for item in (*self.arrivals, *self.joins))
         yield from (route.delivery for route in self.routes)
         yield from (delivery for _, delivery in self.fork_deliveries())
+        yield from (delivery for event in self.events for delivery in event.delivers)
 
     def rate_formulas(self) -> Iterator[Code]:
         rates: list[Law | None] = [item.rate for item in (*self.arrivals, *self.joins)]

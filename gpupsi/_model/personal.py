@@ -23,7 +23,7 @@ from gpupsi._model.fields import Field
 from gpupsi._model.forks import task_routes
 from gpupsi._model.network import Network, Tagging
 from gpupsi._model.queues import station_discipline
-from gpupsi._model.reading import check_pairings
+from gpupsi._model.reading import check_pairings, to_stations
 from gpupsi._model.scope import Scope
 
 _TIMES = ("wait", "sojourn", "served")
@@ -126,7 +126,16 @@ def with_tagging(network: Network, tagging: Tagging, place: str) -> Network:
                 raise ModelError(
                     f"{place}: {item.label} turns one customer into several. Use a fork, or follow one queue."
                 )
-    found = replace(network, queues=tuple(queues), tagging=tagging)
+    events = (
+        network.events
+        if network.counted_classes
+        else tuple(to_stations(each, queues) for each in network.events)
+    )
+    if tagging.queue is None and any(event.delivers for event in events):
+        raise ModelError(
+            f"{place}: events bring customers in, and do not say whether they are new. Follow one queue."
+        )
+    found = replace(network, queues=tuple(queues), events=events, tagging=tagging)
     try:
         check_pairings(found)
     except ModelError as error:

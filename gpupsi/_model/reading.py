@@ -1,18 +1,33 @@
 """From the tables of a model to a checked network."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
 from gpupsi._expressions.code import Code
 from gpupsi._model import moves
+from gpupsi._model.delays import in_phases, phase_name
 from gpupsi._model.fields import Field
 from gpupsi._model.forks import FORK_KEYS, branch_queues, check_forks, gated, instant_queue, read_fork
-from gpupsi._model.network import UNLIMITED, Fork, Network, Region, Route, Timetable, Transfer
+from gpupsi._model.network import (
+    PHASE_OF,
+    STRETCH,
+    UNLIMITED,
+    Delivery,
+    Fork,
+    Network,
+    Queue,
+    Region,
+    Route,
+    Timetable,
+    UserEvent,
+)
 from gpupsi._model.queues import QueueTable
 from gpupsi._model.schedules import read_schedule, timetable
 from gpupsi._model.scope import Scope
+from gpupsi._model.service import read_service
 
 SECTIONS = (
     "notes",
@@ -30,9 +45,6 @@ SECTIONS = (
     "measures",
     "sweep",
 )
-
-
-STRETCH = "(stretch)"  # the queue that holds the place in the schedules
 
 
 def read_parameters(table: Any) -> dict[str, float]:
@@ -68,12 +80,54 @@ def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scop
 
 
 def _made_queues(data: Mapping[str, Any]) -> Iterator[tuple[str, Field]]:
-    """Those that come after the model's own: for forks and their joins, for gates, and for the schedules."""
+    """Those that come after the model's own: for forks and joins, gates, delays and the schedules."""
     for name, field in Field(data.get("forks", {}), "forks", Scope({})).named().items():
         yield from ((name, field), (_text(join := field.table(*FORK_KEYS)["join"]), join))
     yield from _gates(data, Scope({})).items()
+    for number, field in enumerate(_event_fields(data, Scope({})), 1):
+        if "delay" in map(str.lower, field.named()):
+            yield phase_name(number), field
     if "schedules" in data:
         yield STRETCH, Field(data["schedules"], "schedules", Scope({}))
+
+
+def _event_fields(data: Mapping[str, Any], scope: Scope) -> list[Field]:
+    return Field(data.get("events", []), "events", scope).items(_limits.EVENTS, lone=dict)
+
+
+def _events(fields: list[Field], capacities: list[int]) -> Iterator[UserEvent]:
+    for number, field in enumerate(fields, 1):
+        event = moves.read_event(field, capacities)
+        delay = next(
+            (
+                item
+                for key, item in field.named().items()
+                if key.lower() == "delay" and item.value is not None
+            ),
+            None,
+        )
+        if delay:
+            yield from in_phases(
+                event, read_service(delay), field.scope.queues[phase_name(number)], capacities
+            )
+        else:
+            yield event
+
+
+def to_stations(event: UserEvent, queues: list[Queue]) -> UserEvent:
+    """With one class, what it adds to a station is a delivery, and what it delivers to another queue an
+    addition."""
+    gains = [(q, step) for q, step in event.add if queues[q].laws and isinstance(step, int) and step > 0]
+    plain = [(each.to[0], each.batch) for each in event.delivers if not queues[each.to[0]].laws]
+    delivers = [
+        *(Delivery((q,), batch=step, block=True) for q, step in gains),
+        *(d for d in event.delivers if queues[d.to[0]].laws),
+    ]
+    return replace(
+        event,
+        add=tuple(sorted([*(each for each in event.add if each not in gains), *plain])),
+        delivers=tuple(delivers),
+    )
 
 
 def _text(field: Field) -> str:
@@ -136,12 +190,14 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     instants = {fork.queue: "fork" for fork in forks} | {scope.queues[name]: "gate" for name in gates}
     for name in names[len(tables) :]:
         keys = {"capacity": scope.stretches[1] - 1} if name == STRETCH else {}
+        keys |= {"capacity": _limits.PHASES} if name.startswith(PHASE_OF) else {}
         tables.append(
             QueueTable(name, Field({"rate": 1} if scope.queues[name] in instants else keys, name, scope))
         )
     capacities, served = [table.capacity for table in tables], [table.is_served for table in tables]
     routes = moves.read_routes(entries("routes"), names, capacities, served, {f.join: f.queue for f in forks})
     arrivals = moves.read_arrivals(entries("arrivals"), capacities)
+    events = list(_events(_event_fields(data, scope), capacities))
     waited_for: list[Region] = []
     for name, field in gates.items():
         region = moves.read_region(field)
@@ -160,7 +216,8 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     own: dict[tuple[int, int], list[Route]] = {}
     for route in routes:
         own.setdefault((route.source, route.kind), []).append(route)
-    visitors = _visitors(tables, arrivals, own, forks) if len(classes) > 1 else [[0]] * len(tables)
+    entering = [*(each.delivery for each in arrivals), *(each for event in events for each in event.delivers)]
+    visitors = _visitors(tables, entering, own, forks) if len(classes) > 1 else [[0]] * len(tables)
     routes = [
         route
         for queue, table in enumerate(tables)
@@ -184,7 +241,7 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
         arrivals=arrivals,
         routes=tuple(routes),
         joins=tuple(moves.read_join(field, capacities) for field in entries("joins")),
-        events=tuple(moves.read_event(field, capacities) for field in entries("events")),
+        events=tuple(event if len(classes) > 1 else to_stations(event, queues) for event in events),
         classes=tuple(scope.classes),
         priorities=tuple(each["priority"].number() if "priority" in each else 0 for each in classes) or (0,),
         regions=tuple(region for region in regions if region.capacity < UNLIMITED),
@@ -200,12 +257,12 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
 
 def _visitors(
     tables: list[QueueTable],
-    arrivals: tuple[Transfer, ...],
+    entering: list[Delivery],
     routes: dict[tuple[int, int], list[Route]],
     forks: tuple[Fork, ...],
 ) -> list[list[int]]:
     """The classes that can come to each queue."""
-    todo = [(queue, item.delivery.kind) for item in arrivals for queue in item.delivery.to]
+    todo = [(queue, each.kind) for each in entering for queue in each.to]
     delivered = {queue for queue, _ in todo} | {
         q for own in routes.values() for r in own for q in r.delivery.to
     }

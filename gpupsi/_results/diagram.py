@@ -1,6 +1,7 @@
 """A drawing of a network, as it was understood: its queues, routes, classes and loads."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpupsi._analysis import traffic
@@ -48,6 +49,10 @@ def _caption(network: Network, index: int, queue: Queue, load: float | None) -> 
     servers = {0: "buffer", 1: "1 server", UNLIMITED: "delay"}.get(
         queue.servers, f"{queue.servers:,} servers"
     )
+    if queue.discipline in ("fork", "gate"):
+        return f"{_short(queue.name)}\n{'fork' if queue.discipline == 'fork' else 'outside a region'}"
+    if any(fork.join == index for fork in network.forks):
+        return f"{_short(queue.name)}\njoin"
     lines = [_short(queue.name), servers if queue.discipline == "fcfs" else f"{servers}, {queue.discipline}"]
     if queue.servers and network.counted_classes:
         lines += _some(
@@ -88,7 +93,10 @@ def _arrows(network: Network) -> Iterator[_Arrow]:
         words = [f"{route.probability:.3g}"] if route.probability < 1 else []
         if route.delivery.kind != route.kind:
             words.append(f"to {_short(network.classes[route.delivery.kind], 14)}")
-        yield from _delivered(route.source, route.delivery, words, route.kind)
+        source = next((fork.join for fork in network.forks if fork.queue == route.source), route.source)
+        yield from _delivered(source, route.delivery, words, route.kind)
+    for fork, delivery in network.fork_deliveries():
+        yield from _delivered(fork.queue, replace(delivery, block=False), [], delivery.kind)
     for join in network.joins:
         for source in join.sources:
             yield from (
@@ -97,7 +105,9 @@ def _arrows(network: Network) -> Iterator[_Arrow]:
     for event in network.events:
         takes = [queue for queue, step in event.add if isinstance(step, int) and step < 0]
         gives = [queue for queue, _ in (*event.add, *event.set) if queue not in takes]
-        label = event.label.replace("events #", "event ")
+        gives += [each.to[0] for each in event.delivers]
+        label = _short(event.name, 14) or event.label.replace("events #", "event ")
+        label += "" if event.priority is None else ", at once"
         for target in gives or [_OUT]:
             yield from (_Arrow(source, target, label, style=":") for source in takes or [target])
 

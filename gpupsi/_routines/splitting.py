@@ -2,7 +2,8 @@
 
 An event is *rare* in a state where its rate is below an argument. A round is then split in two. In one
 stratum no rare event occurs, and the weight falls by their hazard. In the other the first comes at a uniform
-time, each enabled one being as likely (Shahabuddin 1994), and the weight has the density of that.
+time, each enabled one being as likely (Shahabuddin 1994), and the weight has the density of that. A coin
+then puts the rest of the round in one of the two strata, as a second rare event may soon follow.
 """
 
 import functools
@@ -17,7 +18,8 @@ from gpupsi._routines.following import Following
 from gpupsi._routines.routine import Routine, Writer
 from gpupsi._routines.state import Jump, State
 
-WITHOUT_RARE, BEFORE_RARE, AT_OWN_RATES = range(3)
+WITHOUT_RARE, BEFORE_RARE = range(2)
+_AGAIN = 0.4  # the chance that another is forced
 
 
 class Rounds(Following):
@@ -31,21 +33,16 @@ class Rounds(Following):
         self.stratum, self.forced_at, self.hazard, self.ratio, self.level, self.score, self.has_stopped = (
             self.rows.take(7)
         )
-        (self.index,) = self.rows.take(1)
+        self.index, self.span = self.rows.take(2)  # the latter is the time over which `forced_at` was uniform
 
     @cached_property
     def round(self) -> Routine:
         state, time = State(writer := Writer(self.rows), self.system, self.first), self.rows.time
         writer[self.has_stopped] = has_stopped = state.is_timed & state.value(self.stop)
-        is_before, is_free = (
-            writer[self.stratum].equals(BEFORE_RARE),
-            writer[self.stratum].equals(AT_OWN_RATES),
-        )
+        is_before = writer[self.stratum].equals(BEFORE_RARE)
         is_forced = is_before & state.is_timed & (writer[time] >= writer[self.forced_at]) & ~has_stopped
         rates = [state.rate(k) for k in state.numbers()]
-        are_rare = [
-            ~is_free & state.is_timed & (rate < writer.argument("rare")) & (rate > 0) for rate in rates
-        ]
+        are_rare = [state.is_timed & (rate < writer.argument("rare")) & (rate > 0) for rate in rates]
         widths = [
             writer.choose(is_forced, is_rare, ~is_rare * rate)
             for is_rare, rate in zip(are_rare, rates, strict=True)
@@ -57,10 +54,12 @@ class Rounds(Following):
         writer[self.hazard] += jump.spent * functools.reduce(operator.add, map(operator.mul, are_rare, rates))
         with writer.when(is_forced):
             rate = functools.reduce(operator.add, (jump.chosen(k) * rate for k, rate in enumerate(rates)))
-            writer[self.ratio], writer[self.stratum] = (
-                writer.argument("until") * jump.total * rate,
-                AT_OWN_RATES,
+            coin, left = writer.draw()[0], writer.argument("until") - writer[time]
+            writer[self.stratum] = is_again = coin < _AGAIN
+            writer[self.ratio] *= (
+                writer[self.span] * jump.total * rate / writer.choose(is_again, _AGAIN, 1 - _AGAIN)
             )
+            writer[self.span], writer[self.forced_at] = left, writer[time] + left * (coin / _AGAIN)
         state.take(jump)
         is_done = jump.is_over & (~is_before | has_stopped | is_forced)
         writer[self.level], writer[self.score] = state.value(self.level_code), state.value(self.score_code)

@@ -71,7 +71,7 @@ def test_check_marks_what_it_had_no_time_for(tmp_path, capsys, monkeypatch):
 def test_progress_shows_the_horizon_before_the_first_sample(capfd, monkeypatch):
     def advance(self, count=0, horizon=0, states=0, original=progress.Progress.advance):
         original(self, count, horizon, states)
-        if horizon:
+        if horizon and self.total:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)

@@ -24,7 +24,10 @@ def test_each_file_compiles_by_itself(tmp_path, name):
     headers = cpu_loops.generated(system, find_compiler(), 8, "mixed")[0]
     headers |= cpu_loops.generated(system, find_compiler(), 8, "lanes")[0] | follower.generated(system, 8)[0]
     headers |= on_gpu if name.startswith("cuda") else {}
-    headers["sizes"] += "constexpr int STACK = 4;"
+    headers["sizes"] += "constexpr int STACK = 4, CELLS = 2;"
+    headers["routine"] = (
+        "INLINE Real step(Real* scalars, Real*, const double*, Mask, Whole, u64) { return *scalars; }"
+    )
     (tmp_path / "generated").mkdir()
     for header, text in headers.items():
         (tmp_path / "generated" / f"{header}.h").write_text("#pragma once\n" + text)

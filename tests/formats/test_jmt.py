@@ -77,7 +77,7 @@ def test_markovian_services(load, service, scv):
 @pytest.mark.parametrize(
     ("service", "scv"),
     [
-        (law("DeterministicDistr", 1), 1 / 32),
+        (law("DeterministicDistr", 1), 0),
         (law("Uniform", 0, 2), 1 / 3),
         (law("GammaDistr", 0.5, 2), 2),
         (law("Lognormal", -0.5, 1), math.e - 1),
@@ -86,13 +86,18 @@ def test_markovian_services(load, service, scv):
     ],
     ids=range(6),
 )
-def test_other_laws_are_fitted_only_on_request_and_the_result_says_so(load, service, scv):
-    text = single(exp(0.3), service, size=200)
-    with pytest.raises(gpupsi.ModelError, match="fit=True"):
+def test_other_laws_are_fitted_and_the_result_says_so(load, service, scv):
+    solution = gpupsi.solve(load(single(exp(0.3), service, size=200)), measures="q")
+    assert solution["q"] == pytest.approx(pollaczek_khinchine(0.3, scv), rel=1e-4)
+    assert "phase-type fits" in solution.to_dict()["notes"][0]
+
+
+def test_a_trace_is_read_from_beside_the_model(load, tmp_path):
+    text = single(exp(0.3), law("Replayer", "C:\\traces\\t.txt"), size=200)
+    with pytest.raises(gpupsi.ModelError, match="beside the model"):
         load(text)
-    solution = gpupsi.solve(load(text, fit=True), measures="q")
-    assert solution["q"] == pytest.approx(pollaczek_khinchine(0.3, scv))
-    assert f"fit (mean 1, scv {scv:.4g})" in solution.to_dict()["notes"][0]
+    (tmp_path / "t.txt").write_text("0\n1\n2\n")
+    assert mean(load(text)) == pytest.approx(pollaczek_khinchine(0.3, 2 / 3), rel=1e-4)
 
 
 def test_a_fit_is_listed_by_every_result(load):

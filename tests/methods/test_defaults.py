@@ -238,7 +238,7 @@ def test_a_rare_event_may_be_a_row():
         (lambda: gpupsi.estimate(LOADED, measures="log(q)"), "logarithm"),
         (lambda: gpupsi.estimate(gpupsi.load("delta"), method="exact"), "some 1e.64 or more"),
         (lambda: gpupsi.estimate(LOADED, method="exact", window=9), "Leave them out of exact"),
-        (lambda: queue(service={"kind": "lognormal", "mean": 1, "sd": 2}), 'nearest is kind = "fit"'),
+        (lambda: queue(service={"kind": "gaussian", "mean": 1, "sd": 2}), 'nearest is kind = "normal"'),
     ],
     ids=range(7),
 )

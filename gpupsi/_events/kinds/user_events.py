@@ -1,24 +1,44 @@
 """The model's own events, which add to counts or set them."""
 
+from collections.abc import Sequence
+
 from gpupsi._events import effects
-from gpupsi._events.builder import SystemBuilder
+from gpupsi._events.builder import SystemBuilder, merged
 from gpupsi._events.effects import NO_LIMIT, Effect
 from gpupsi._events.emitter import Emitter
-from gpupsi._events.system import Case, Entry, Flow
+from gpupsi._events.system import ENTRY, Case, Entry, Flow
 from gpupsi._expressions import conditions, intervals
 from gpupsi._expressions.algebra import apply, count, number
 from gpupsi._expressions.code import Op
-from gpupsi._expressions.conditions import Condition, all_of, negate
-from gpupsi._model.network import UNLIMITED, UserEvent
+from gpupsi._expressions.conditions import TRUE, Condition, all_of, negate
+from gpupsi._model.network import UNLIMITED, Delivery, UserEvent
 
 
 def add_user_event(emitter: Emitter, event: UserEvent) -> None:
-    rate, (guard,) = emitter.builder.once(event.label, event.rate, _guard(emitter.builder, event))
-    effect = _effect(emitter.builder, event, guard)
+    rooms = (effects.transfer(emitter.builder, TRUE, (), each).leaves for each in event.delivers)
+    rate, (guard,) = emitter.builder.once(
+        event.label, event.rate, all_of(_guard(emitter.builder, event), *rooms)
+    )
+
+    def with_deliveries(deliveries: Sequence[Delivery]) -> Effect:
+        found = _effect(emitter.builder, event, guard)
+        for part in (emitter.transfer(guard, (), each) for each in deliveries):
+            found.cases, found.flows = merged(found.cases, part.cases), found.flows + part.flows
+        return found
+
+    effect = with_deliveries(event.delivers)
     with emitter.adding(0 if event.priority is None else 1 + emitter.priorities.index(event.priority)):
         emitter.emit(event.label, rate, [effect])
         if not event.set and all(isinstance(step, int) and step >= 0 for _, step in event.add):
-            emitter.entries += [Entry(0, emitter.timed(flow, rate), True) for flow in effect.flows]
+            emitter.entries += [Entry(flow.kind, emitter.timed(flow, rate), True) for flow in effect.flows]
+        for k, delivery in enumerate(event.delivers):
+            for entry in emitter.with_entries(delivery, None)[1:]:
+                with emitter.adding(role=ENTRY):
+                    emitter.emit(
+                        event.label,
+                        rate,
+                        [with_deliveries([*event.delivers[:k], entry, *event.delivers[k + 1 :]])],
+                    )
         if event.name:
             emitter.firings.append((event.name, emitter.timed(Flow(0, 1, guard, 1, NO_LIMIT, False), rate)))
 

@@ -44,13 +44,13 @@ def declared_text(data: bytes) -> str | None:
     return None
 
 
-def parse(text: str) -> Element:
+def parse(text: str, tool: str = "JMT") -> Element:
     try:
         return ElementTree.fromstring(
             re.sub(r"\A\s*<\?xml[^>]*>", "", text), ElementTree.XMLParser(target=_Builder())
         )
     except (ElementTree.ParseError, UnicodeError) as error:
-        raise ModelError(f"this is not valid XML: {error}. Save it from JMT again.") from None
+        raise ModelError(f"this is not valid XML: {error}. Save it from {tool} again.") from None
 
 
 def attribute(element: Element, key: str) -> str:

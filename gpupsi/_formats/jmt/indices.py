@@ -25,10 +25,16 @@ class Indices:
         # Of open classes that switch: with those that leave by switching.
         self.departures: dict[str, Flow] = {}
         self.regions: dict[str, list[str]] = {}
+        self.has_outside = False  # whether customers wait outside a region
+        self.joins: dict[str, str] = {}  # each one's fork
+        self.tokens: dict[Stop, str] = {}  # the queue of each place and class
+        self.firings: dict[str, list[str]] = {}  # each transition's events
+        self.leaving: dict[Stop, list[Tree]] = {}  # from places and transitions, and from those into sinks
+        self.finished: dict[str, list[Tree]] = {}  # the completions among those
 
     def _rows(self, queues: Iterable[str], own: str, what: str) -> Tree:
         suffix = f".{own}" if own and len(self.classes) > 1 else ""
-        visited = (queue for queue in queues if not own or own in self.visitors[queue])
+        visited = (queue for queue in queues if not own or own in self.visitors.get(queue, [own]))
         return total(trees.name(f"{queue}{suffix}.{what}") for queue in visited)
 
     def _busy(self, queue: str, own: str) -> Tree:
@@ -44,6 +50,8 @@ class Indices:
         return trees.tree(self.queues[queue].get("abandon", 0)) * self._waiting(queue, own)
 
     def _served(self, queue: str, own: str) -> Tree:
+        if queue in self.joins:
+            return self._rows([self.joins[queue]], own, "throughput")
         entering = self._rows([queue], own, "throughput")
         return entering - self._reneging(queue, own) if "abandon" in self.queues[queue] else entering
 
@@ -57,22 +65,71 @@ class Indices:
 
     def _completed(self, own: str, with_switches: bool = False) -> Tree:
         flows = self.completions | (self.departures if with_switches and own else {})
-        return self._flow(flow for name, flow in flows.items() if own in ("", name))
+        tokens = (rate for name, rates in self.finished.items() if own in ("", name) for rate in rates)
+        return total([self._flow(flow for name, flow in flows.items() if own in ("", name)), *tokens])
 
     def _throughput(self, node: str, own: str) -> Tree:
         passing = self._flow(
             flow for stop, flow in self.through.items() if stop.node == node and own in ("", stop.kind)
+        )
+        if node in self.firings and not own:
+            return total(trees.name(f"{name}.throughput") for name in self.firings[node])
+        passing = total(
+            [
+                passing,
+                *(
+                    r
+                    for stop, rates in self.leaving.items()
+                    if stop.node == node and own in ("", stop.kind)
+                    for r in rates
+                ),
+            ]
         )
         return total([self._served(node, own), passing]) if node in self.queues else passing
 
     def measure(self, index: str, node: str, own: str) -> Any:
         """`node` and `own`, the class, are empty for all."""
         index, queues = _OLD_NAMES.get(index.lower(), index.lower()), self._queues_of(node)
+        if node in (*self.joins, *self.joins.values()):
+            return self._of_fork(index, node, own)
+        if index == "firing throughput" and node in self.firings:
+            return {"report": self._throughput(node, "")}
         if index.removeprefix("system ") == "number of customers":
-            return total(trees.name(queue, own) if own else trees.name(queue) for queue in queues)
+            if not node and (self.joins or self.has_outside):
+                return {"report": self._customers(node, queues, own)}
+            counts = (trees.name(queue, own) if own else trees.name(queue) for queue in queues)
+            return total([*counts, *map(trees.name, self._places(node, own))])
         if ("time" in index or "power" in index) and any("abandon" in self.queues[queue] for queue in queues):
             raise Unsupported
         return {"report": self._of_report(index, node, queues, own)}
+
+    def _of_fork(self, index: str, node: str, own: str) -> Any:
+        fork = self.joins.get(node, node)
+        jobs, flow = (self._rows([fork], own, what) for what in ("mean", "throughput"))
+        found = {"fork join number of customers": jobs, "fork join response time": jobs / flow}
+        if node in self.joins:
+            found["throughput"] = flow
+        if index not in found:
+            raise Unsupported
+        return {"report": found[index]}
+
+    def _places(self, node: str, own: str) -> list[str]:
+        return [
+            name for stop, name in self.tokens.items() if node in ("", stop.node) and own in ("", stop.kind)
+        ]
+
+    def _customers(self, node: str, queues: list[str], own: str) -> Tree:
+        """In the whole network a forked job counts once, and those outside a region count."""
+        if node or not (self.joins or self.has_outside):
+            return total(
+                [
+                    self._rows(queues, own, "mean"),
+                    *(trees.name(f"{name}.mean") for name in self._places(node, own)),
+                ]
+            )
+        if self.tokens or "system" in self.queues:
+            raise Unsupported
+        return self._rows(["system"], own, "customers")
 
     def _queues_of(self, node: str) -> list[str]:
         if not node:
@@ -80,7 +137,7 @@ class Indices:
         return self.regions.get(node, [node] if node in self.queues else [])
 
     def _of_report(self, index: str, node: str, queues: list[str], own: str) -> Tree:
-        customers, lost = self._rows(queues, own, "mean"), self._rows(queues, own, "loss_rate")
+        customers, lost = self._customers(node, queues, own), self._rows(queues, own, "loss_rate")
         reneging = [self._reneging(queue, own) for queue in queues]
         if index in ("system response time", "residence time"):
             return customers / self._completed(own, with_switches=True)
@@ -88,7 +145,7 @@ class Indices:
             return self._completed(own)
         if index in ("system power", "power"):
             return self._completed(own) * self._completed(own, with_switches=True) / customers
-        if index in ("system drop rate", "drop rate"):
+        if index in ("system drop rate", "drop rate") and not self._places(node, own):
             return lost
         if index in ("system reneging rate", "reneging rate"):
             return total(reneging)

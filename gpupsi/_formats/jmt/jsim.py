@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -13,8 +14,10 @@ from gpupsi._expressions.names import tidy
 from gpupsi._expressions.trees import Tree
 from gpupsi._formats.jmt import stations, what_if
 from gpupsi._formats.jmt.document import attribute, kind, values, whole
+from gpupsi._formats.jmt.forks import read_fork
 from gpupsi._formats.jmt.indices import Indices
 from gpupsi._formats.jmt.laws import Law, exponential, read_law
+from gpupsi._formats.jmt.nets import Net
 from gpupsi._formats.jmt.nodes import Node, named, read_classes, read_nodes
 from gpupsi._formats.jmt.routing import Journey, Routing, Stop, summing_to_one
 from gpupsi._formats.refusals import Refusals, Unsupported
@@ -23,13 +26,13 @@ _MOST_ORDERED = 5  # queues whose ties are broken at random by listing every ord
 _FEW_ORDERED = 3  # for Poisson arrivals, which can do without
 
 
-def sections(root: Element, sim: Element, fit: bool) -> dict[str, Any]:
-    return _Translation(root, sim, fit).sections()
+def sections(root: Element, sim: Element, folder: Path) -> dict[str, Any]:
+    return _Translation(root, sim, folder).sections()
 
 
 class _Translation:
-    def __init__(self, root: Element, sim: Element, fit: bool) -> None:
-        self.sim, self.fit, self.refusals, self.notes = sim, fit, Refusals(), list[str]()
+    def __init__(self, root: Element, sim: Element, folder: Path) -> None:
+        self.sim, self.folder, self.refusals, self.notes = sim, folder, Refusals(), list[str]()
         self.classes = read_classes(sim)
         self.nodes = read_nodes(sim, list(self.classes), self.refusals)
         self.routing = Routing(self.nodes, self.classes, self.refusals)
@@ -40,11 +43,12 @@ class _Translation:
             self.notes.append(f"The file's what-if analysis ({error}) is left out.")
         closed = {name: each.population for name, each in self.classes.items() if each.is_closed}
         self.what_if = what_if.WhatIf(variation, closed, list(self.nodes))
+        self.net, self.forks = Net(self.routing, folder, self.refusals), dict[str, dict[str, Any]]()
         self.rates: dict[Stop, Tree] = {}  # the mean ones
         self.sources = {stop: self.law(stop, "arrival") for stop in self.generated()}
         self.starts = self.preloaded()
         self.journeys, self.options = dict[Stop, Journey](), dict[Stop, list[Stop]]()
-        self.follow([*self.sources, *self.starts])
+        self.follow([*self.sources, *self.starts, *self.net.fed])
         self.visitors = {
             node.name: [name for name in self.classes if Stop(node.name, name) in self.journeys]
             for node in self.nodes.values()
@@ -69,7 +73,9 @@ class _Translation:
         try:
             if strategy is None or kind(strategy).startswith("Disabled"):
                 raise Unsupported("a class that comes here and is not served")
-            law = read_law(strategy, place, self.fit, trees.name(stop.node) if varied == "service" else None)
+            law = read_law(
+                strategy, place, self.folder, trees.name(stop.node) if varied == "service" else None
+            )
         except Unsupported as error:
             self.refusals.add(place, error)
             return exponential(1.0)
@@ -91,9 +97,12 @@ class _Translation:
                     each.get("population"), f"preload of {node!r}"
                 )
         starts: dict[Stop, Any] = {}
-        for name, closed in ((name, closed) for name, closed in self.classes.items() if closed.is_closed):
+        for name, closed in self.classes.items():
             own = {node: count for node, count in loads[name].items() if count}
-            if (varied := self.what_if.population(name)) or sum(own.values()) != closed.population:
+            # An open class's first customers are soon forgotten, unless they are a net's tokens.
+            if not closed.is_closed:
+                own = {node: count for node, count in own.items() if self.net.is_place(node)}
+            elif (varied := self.what_if.population(name)) or sum(own.values()) != closed.population:
                 own = {named(self.nodes, closed.reference).name: varied or closed.population}
             for node, count in own.items():
                 for end in list(self.routing.journey({Stop(node, name): 1.0}).ends)[:1]:
@@ -103,7 +112,15 @@ class _Translation:
 
     def follow(self, todo: list[Stop]) -> None:
         for stop in todo:
-            if stop not in self.journeys and not self.routing.is_sink(stop.node):
+            if self.net.is_place(stop.node):
+                self.net.queue_of(stop)
+            elif "Fork" in self.nodes[stop.node].sections:
+                todo += [each for each in self.forked(stop) if each not in todo]
+            elif "Timing" in self.nodes[stop.node].sections:
+                self.refusals.add(
+                    repr(stop.node), "a transition that customers come to other than from a place"
+                )
+            elif stop not in self.journeys and not self.routing.is_sink(stop.node):
                 self.journeys[stop] = journey = self.routing.journey(self.routing.onward(stop))
                 for end in journey.ends:
                     if end.choose == "cycle" and end in self.options:
@@ -111,7 +128,21 @@ class _Translation:
                             f"{end.node!r}, class {end.kind!r}", "one round robin for several senders"
                         )
                     self.options[end] = self.routing.options(end) if end.choose else [end]
-                    todo += self.options[end]
+                    todo += [
+                        each for each in self.options[end] if "Join" not in self.nodes[each.node].sections
+                    ]
+
+    def forked(self, stop: Stop) -> list[Stop]:
+        try:
+            keys, onward = read_fork(self.nodes[stop.node], stop.kind, self.routing)
+            if self.forks.setdefault(stop.node, keys) != keys:
+                raise Unsupported("a fork that splits its classes in different ways")
+            if any(own["join"] == keys["join"] for name, own in self.forks.items() if name != stop.node):
+                raise Unsupported("a join that two forks share")
+        except Unsupported as error:
+            self.refusals.add(repr(stop.node), error)
+            return []
+        return [each for each in onward if each.node != keys["join"] or each is onward[-1]]
 
     def capacity(self, name: str) -> int | None:
         size = self.nodes[name].limit("size")
@@ -135,16 +166,16 @@ class _Translation:
                 stations.discipline(node, self.classes, laws),
                 stations.abandonment(node, list(laws)),
             )
-            keys |= ({"discipline": order} if order != "fcfs" else {}) | (
-                {"abandon": patience} if patience else {}
-            )
+            keys |= order | ({"abandon": patience} if patience else {})
             passing = (
                 stop
                 for each in self.journeys.values()
                 for stop in self.routing.passed(each)
                 if stop.node == node.name
             )
-            if any(passing) and (capacity is not None or (servers != "inf" and order != "ps")):
+            if any(passing) and (
+                capacity is not None or (servers != "inf" and order.get("discipline") != "ps")
+            ):
                 raise Unsupported("a class that needs no service, and waits among others that do")
         except Unsupported as error:
             self.refusals.add(repr(node.name), error)
@@ -160,10 +191,17 @@ class _Translation:
     def when_full(
         self, source: Stop, ends: list[Stop], queues: dict[str, Any], shared: set[str]
     ) -> dict[str, str]:
-        rules = {self.nodes[end.node].drop_rule(end.kind) for end in ends if "capacity" in queues[end.node]}
+        rules = {
+            self.nodes[end.node].drop_rule(end.kind)
+            for end in ends
+            if "capacity" in queues.get(self.net.queue_of(end), ())
+        }
         place, own = ", ".join(repr(end.node) for end in ends), queues.get(source.node)
         if rules == {"bas blocking"} and own and not shared & {end.node for end in ends}:
-            if own.get("discipline") in ("ps", "preemptive") or "abandon" in own:
+            if (
+                own.get("discipline") in ("ps", "dps", "gps", "preemptive", "lcfs-preemptive")
+                or "abandon" in own
+            ):
                 self.refusals.add(
                     repr(source.node), "blocking of a shared or preemptive server, or with reneging"
                 )
@@ -182,17 +220,19 @@ class _Translation:
             if self.routing.is_sink(end.node):
                 yield share, {}
                 continue
-            ends, names = self.options[end], [each.node for each in self.options[end]]
+            ends, names = self.options[end], [self.net.queue_of(each) for each in self.options[end]]
             keys = {"class": ends[0].kind, **self.when_full(source, ends, queues, shared)} if ends else {}
             if end.choose != "shortest":
                 yield (
                     share,
-                    {"to": names, "choose": "cycle", **keys} if end.choose else {"to": end.node, **keys},
+                    {"to": names, "choose": "cycle", **keys} if end.choose else {"to": names[0], **keys},
                 )
                 continue
             # JMT breaks ties at random, and does not look for room.
             is_poisson = source in self.sources and self.sources[source].is_exponential
-            is_even = len({queues[name].get("capacity") for name in names}) < 2 and not shared & set(names)
+            is_even = len({queues.get(name, {}).get("capacity") for name in names}) < 2 and not shared & set(
+                names
+            )
             if is_poisson and (len(names) > _FEW_ORDERED or not is_even):
                 least = trees.joined(Op.MIN, map(trees.name, names))
                 is_least = {name: trees.call(Op.EQ, trees.name(name), least) for name in names}
@@ -240,7 +280,14 @@ class _Translation:
                 yield {"from": source.node, **own, **keys} | ({} if share == 1 else {"probability": share})
 
     def indices(self, queues: dict[str, Any]) -> Indices:
-        found = Indices(queues, self.visitors, list(self.classes))
+        found = Indices({name: queues[name] for name in self.visitors}, self.visitors, list(self.classes))
+        found.joins = {keys["join"]: name for name, keys in self.forks.items()}
+        found.tokens = {stop: self.net.queue_of(stop) for stop in list(self.net.used)}
+        found.firings, found.leaving = self.net.firings, self.net.leaving
+        for stop, rates in self.net.leaving.items():
+            own = self.classes[stop.kind]
+            if stop.node == own.reference if own.is_closed else self.routing.is_sink(stop.node):
+                found.finished.setdefault(stop.kind, []).extend(rates)
         found.regions = {
             attribute(each, "name"): stations.members(each, self.nodes)
             for each in self.sim.findall("blockingRegion")
@@ -252,6 +299,8 @@ class _Translation:
                 found.sources[source], passed = self.rates[source], passed | {source: 1.0}
             for stop, visits in (passed | sinks).items():
                 found.through.setdefault(stop, {})[source] = visits
+            if source.node in found.joins:
+                found.through.setdefault(source, {})[source] = 1.0
             for stop, visits in (passed | sinks | {source: 1.0}).items():
                 own = self.classes[stop.kind]
                 if stop.node == own.reference if own.is_closed else stop in sinks:
@@ -319,32 +368,38 @@ class _Translation:
 
     def sections(self) -> dict[str, Any]:
         queues = {name: self.queue(self.nodes[name]) for name in self.visitors}
+        ranks = stations.priorities(self.classes, queues, self.visitors, self.refusals)
+        queues |= self.net.queues(self.starts, self.refusals)
         elements = self.sim.findall("blockingRegion")
         regions = [
             r
             for each in elements
             for r in stations.regions(each, self.nodes, self.classes, self.visitors, self.refusals)
         ]
-        shared = {queue for region in regions for queue in region["queues"]}
+        shared = {queue for region in regions for queue in region["queues"] if "when_full" not in region}
         ways = {stop: list(self.ways(stop, queues, shared)) for stop in self.journeys}
         self.refusals.check()
         if not queues:
-            raise ModelError("the model has no queue or delay. Is it the right file?")
+            raise ModelError("the model has no queue, delay or place. Is it the right file?")
         routes = [
             route for stop in ways if stop not in self.sources for route in self.routes(stop, ways[stop])
         ]
-        measures = self.measures(self.indices(queues))
+        indices = self.indices(queues)
+        indices.has_outside = any("when_full" in region for region in regions)
+        measures = self.measures(indices)
         self.notes += self.differences(queues, routes, shared)
         if self.what_if.variation.varied and not self.what_if.is_used:
             self.notes.append("The file's what-if analysis is left out.")
         return {
             "classes": {
-                name: {"priority": each.priority} if each.priority else {}
-                for name, each in self.classes.items()
+                name: {"priority": int(rank) if rank.is_integer() else rank} if rank else {}
+                for name, rank in ranks.items()
             },
             "queues": queues,
             "arrivals": [each for stop in self.sources for each in self.arrivals(stop, ways[stop])],
             "routes": routes,
+            "forks": self.forks,
+            "events": self.net.events,
             "regions": regions,
             "measures": measures,
             **self.what_if.sections(),

@@ -1,6 +1,7 @@
 """JMT's distributions, as laws of service or of the time between arrivals."""
 
 import math
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -13,6 +14,7 @@ from gpupsi._expressions.trees import Tree
 from gpupsi._formats.jmt.document import kind, number, parts, values, whole
 from gpupsi._formats.refusals import Unsupported
 from gpupsi._model.fields import Field
+from gpupsi._model.measurements import read_times
 from gpupsi._model.network import PhaseType
 from gpupsi._model.scope import Scope
 from gpupsi._model.service import mean_rate, mean_time, read_interarrival, read_service
@@ -44,7 +46,9 @@ class Law(NamedTuple):
                 return [scaled(each, op) for each in value]
             return trees.call(op, value, self.speed) if value and self.speed else value
 
-        ops = dict.fromkeys(_RATES, Op.MUL) | {"mean": Op.DIV}
+        ops = dict.fromkeys(_RATES, Op.MUL) | dict.fromkeys(
+            ("mean", "sd", "low", "high", "scale", "values"), Op.DIV
+        )
         return {key: scaled(value, ops[key]) if key in ops else value for key, value in self.keys.items()}
 
 
@@ -52,7 +56,7 @@ def exponential(rate: float | Tree, note: str = "") -> Law:
     return Law({"kind": "exponential", "rate": rate}, note)
 
 
-def read_law(strategy: Element, place: str, fit: bool, count: Tree | None) -> Law:
+def read_law(strategy: Element, place: str, folder: Path, count: Tree | None) -> Law:
     """`count` is the station's customers. It is None for arrivals."""
     if kind(strategy) == "LoadDependentStrategy" and count:
         return _load_dependent(strategy, place, count)
@@ -66,6 +70,8 @@ def read_law(strategy: Element, place: str, fit: bool, count: Tree | None) -> La
         if name == "MAP":
             return Law({"kind": "map", "d0": first, "d1": second})
         return Law({"kind": "phase-type", "initial": [x for row in first for x in row], "generator": second})
+    if name == "Replayer":
+        return _replayed("".join(values(own[1])), folder)
     if name not in _ARGUMENTS:
         raise Unsupported(f"the distribution {name}")
     if len(numbers := [number(x, place) for x in values(own[1])]) != _ARGUMENTS[name]:
@@ -74,13 +80,13 @@ def read_law(strategy: Element, place: str, fit: bool, count: Tree | None) -> La
         )
     try:
         keys = _markovian(name, *numbers)
-        return Law(keys) if keys else _fitted(name, *_moments(name, *numbers), fit)
+        return Law(keys) if keys else Law(_fitted(name, *numbers))
     except (ArithmeticError, ValueError):
         raise ModelError(f"{place}: {name} cannot have the numbers {numbers}. Correct them in JMT.") from None
 
 
 _ARGUMENTS = {"Exponential": 1, "Deterministic": 1, "HyperExp": 3, "Coxian": 3, "MMPP2": 4}
-_ARGUMENTS |= dict.fromkeys(("Erlang", "Gamma", "Uniform", "Lognormal", "Weibull", "Pareto"), 2)
+_ARGUMENTS |= dict.fromkeys(("Erlang", "Gamma", "Uniform", "Lognormal", "Weibull", "Pareto", "Normal"), 2)
 
 
 def _markovian(name: str, a: float, b: float = 0, c: float = 0, d: float = 0) -> dict[str, Any] | None:
@@ -116,13 +122,31 @@ def _moments(name: str, a: float, b: float = 0) -> tuple[float, float]:
     return a, 0.0
 
 
-def _fitted(name: str, mean: float, scv: float, fit: bool) -> Law:
-    if not fit:
-        raise Unsupported(f"the distribution {name}; fit=True (--fit) replaces it by phases with its moments")
-    reached = max(scv, 1 / _limits.PHASES)
-    old, new = (f"mean {mean:.6g}, scv {each:.4g}" for each in (scv, reached))
-    note = f"{name} ({old}) is replaced by a phase-type fit ({new})."
-    return Law({"kind": "fit", "mean": mean, "scv": reached}, note)
+def _fitted(name: str, a: float, b: float = 0) -> dict[str, Any]:
+    if name in ("Uniform", "Normal"):
+        return {
+            "kind": name.lower(),
+            **dict(zip(("low", "high") if name == "Uniform" else ("mean", "sd"), (a, b), strict=True)),
+        }
+    mean, scv = _moments(name, a, b)
+    if name == "Pareto":
+        return {"kind": "pareto", "shape": a, "scale": b}
+    if name == "Deterministic":
+        return {"kind": "deterministic", "mean": mean}
+    return {"kind": "gamma" if name == "Erlang" else name.lower(), "mean": mean, "sd": mean * math.sqrt(scv)}
+
+
+def _replayed(path: str, folder: Path) -> Law:
+    """The path is one of the machine that saved the model, so only a file beside the model is read."""
+    name = PureWindowsPath(path).name
+    try:
+        times = read_times(folder / name, None)
+    except ModelError as error:
+        raise Unsupported(f"the replayed trace {name!r}, which must be beside the model: {error}") from None
+    return Law(
+        {"kind": "empirical", "values": times},
+        f"the times of {name!r} are drawn at random, not in their order.",
+    )
 
 
 def _load_dependent(strategy: Element, place: str, count: Tree) -> Law:

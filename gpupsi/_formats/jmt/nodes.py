@@ -12,13 +12,16 @@ from gpupsi._formats.refusals import Refusals
 
 _PLAIN = {"Queue", "Server", "PSServer", "PreemptiveServer", "Delay", "Router", "RandomSource", "JobSink"}
 _PLAIN |= {"ServiceTunnel", "LogTunnel", "ClassSwitch"}
-_WORDS = {
-    "Fork": "a fork",
-    "Join": "a join that matches the tasks of one job",
-    "Storage": "a Petri net's place",
-}
-_WORDS |= {"Enabling": "a Petri net's transition", "PollingServer": "a polling server"}
-_SAID_WITH_THOSE = {"Linkage", "Timing", "Firing"}
+_READ_WHOLE = {
+    "Fork",
+    "Join",
+    "Storage",
+    "Linkage",
+    "Enabling",
+    "Timing",
+    "Firing",
+}  # by forks.py and nets.py
+_WORDS = {"PollingServer": "a polling server"}
 _ALIASES = {"ServerStrategy": "ServiceStrategy", "drop": "dropStrategies", "Impatience": "impatience"}
 _READ = {
     "size",
@@ -68,6 +71,8 @@ class Node:
     def passes(self, name: str) -> bool:
         """Whether a class goes through in no time."""
         service = self.of_class("ServiceStrategy", name)
+        if self.sections & _READ_WHOLE:
+            return False
         return not self.is_station or (service is not None and kind(service) == _NOTHING[0])
 
     def drop_rule(self, name: str) -> str:
@@ -106,7 +111,9 @@ def read_nodes(sim: Element, classes: list[str], refusals: Refusals) -> dict[str
             raise ModelError(f"two nodes are named {node.name!r}. Rename one.")
         for section in element.findall("section"):
             node.sections.add(name := attribute(section, "className"))
-            if name not in _PLAIN | _SAID_WITH_THOSE:
+            if name in _READ_WHOLE:
+                node.parameters |= {each.get("name", ""): each for each in section.findall("parameter")}
+            elif name not in _PLAIN:
                 refusals.add(repr(node.name), _WORDS.get(name, f"the section {name}"))
             for parameter in section.findall("parameter") if name in _PLAIN - {"LogTunnel"} else ():
                 key = (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gpupsi._formats.jmt.document import by_class, kind, number, parts, values
 from gpupsi._formats.jmt.nodes import Node, UserClass, named
 from gpupsi._formats.refusals import Refusals
 
+Key = TypeVar("Key")
 _CHOICES = {"ShortestQueueLengthRoutingStrategy": "shortest", "RoundRobinStrategy": "cycle"}
 _ROUNDING = 1e-4  # of probabilities that were typed, or stored as 32-bit floats
 _MOST_PASSED = 1000  # nodes times classes between two stations
@@ -70,11 +71,23 @@ class Routing:
             given = _shares({named(self.nodes, to).name: number(p, place) for to, p, *_ in entries}, place)
             kept = {to: p for to, p in given.items() if to in outputs or not self.is_sink(to)}
             shares = _shares({to: p / sum(kept.values()) for to, p in kept.items()}, place)
+        elif name == "ClassSwitchRoutingStrategy":
+            ways: dict[Stop, float] = {}
+            for to, p, *rest in (
+                values(entry)
+                for listed in parts(strategy)
+                for entry in parts(listed)
+                if len(values(entry)) > 1
+            ):
+                for own, q in zip(rest[::2], rest[1::2], strict=False) if rest else [(stop.kind, "1")]:
+                    way = Stop(named(self.nodes, to).name, own if own in self.classes else stop.kind)
+                    ways[way] = ways.get(way, 0) + number(p, place) * number(q, place)
+            return _shares(ways, place)
         elif name in _CHOICES and len(outputs) > 1:
             return {stop._replace(choose=_CHOICES[name]): 1.0}
         elif name not in ("RandomStrategy", *_CHOICES):
             what = f"routing by {'' if strategy is None else strategy.get('name', '').lower()} ({name})"
-            if len(outputs) > 1 or "ClassSwitch" in name:
+            if len(outputs) > 1:
                 self.refusals.add(place, what)
             else:
                 self.refusals.harmless[f"{place}: {what}"] = None
@@ -139,7 +152,7 @@ class Routing:
         return ends
 
 
-def _shares(given: dict[str, float], place: str) -> dict[str, float]:
+def _shares(given: dict[Key, float], place: str) -> dict[Key, float]:
     if abs((total := math.fsum(given.values())) - 1) > _ROUNDING or min(given.values()) < 0:
         raise ModelError(
             f"{place}: the probabilities sum to {total:g}, or one is negative. Make them sum to 1."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from gpupsi._errors import ModelError
+from gpupsi._expressions.code import Op
 from gpupsi._formats.prism.syntax import Expression, Reader
 from gpupsi._formats.refusals import Refusals
 
@@ -62,9 +63,22 @@ class Reward(NamedTuple):
     value: Expression
 
 
+class Path(NamedTuple):
+    """`hold U[after, time] goal` for a probability. For rewards, their value at the time or their total up
+    to it or to the goal. What is empty does not bind."""
+
+    goal: Expression
+    hold: Expression
+    after: Expression
+    time: Expression
+    is_total: bool = False
+    is_negated: bool = False
+
+
 class Property(NamedTuple):
     asked: Expression | str | int  # a condition, or a reward structure's name or number
     place: str
+    path: Path | None = None  # None for the steady state
 
 
 @dataclass
@@ -261,19 +275,21 @@ def read_properties(text: str, file: str, program: Program) -> None:
             reader.expect(":")
         begin, end = reader.at, _end_of_property(reader)
         try:
-            asked = _steady(reader)
+            asked = _property(reader, place)
         except ModelError:
             asked = None
         if asked is None or reader.at != end:
             found.append((title, "".join(token.text for token in reader.tokens[begin:end])[:60]))
         else:
-            found.append((title, Property(asked, place)))
+            found.append((title, asked))
         reader.at, reader.depth = end, 0
     for name, each in _all_named(found, "property").items():
         if isinstance(each, Property):
             program.properties[name] = each
         else:
-            program.left_out[f"The property {name!r}"] = f"{each} is neither S=? [...] nor R=? [S]."
+            program.left_out[f"The property {name!r}"] = (
+                f"{each} is no single query such as S=? [...], P=? [... U ...] or R=? [...]."
+            )
 
 
 def _end_of_property(reader: Reader) -> int:
@@ -289,23 +305,48 @@ def _end_of_property(reader: Reader) -> int:
     return len(reader.tokens)
 
 
-def _steady(reader: Reader) -> Expression | str | int | None:
+def _property(reader: Reader, place: str) -> Property | None:
     asked: Expression | str | int = 1
-    if reader.accept("S", "LRA"):
-        reader.expect("=", "?", "[")
+    if not (operator := reader.accept("S", "LRA", "P", "R", "T")):
+        return None
+    if operator == "R" and reader.accept("{"):
+        asked = (
+            reader.take("text")[1:-1]
+            if reader.peek().kind == "text"
+            else int(min(float(reader.take("number")), 1e9))
+        )
+        reader.expect("}")
+    reader.expect("=", "?", "[")
+    path = None
+    if operator == "P":
+        asked, path = [], _until(reader)
+    elif operator in ("S", "LRA"):
         asked = reader.expression()
-    elif reader.accept("R"):
-        if reader.accept("{"):
-            asked = (
-                reader.take("text")[1:-1]
-                if reader.peek().kind == "text"
-                else int(min(float(reader.take("number")), 1e9))
-            )
-            reader.expect("}")
-        reader.expect("=", "?", "[")
-        if not reader.accept("S", "LRA"):
-            return None
-    else:
+    elif reader.accept("F"):
+        asked, path = [1.0] if operator == "T" else asked, Path(reader.expression(), [], [], [], True)
+    elif word := reader.accept("I", "C"):
+        reader.expect("=" if word == "I" else "<=")
+        path = Path([], [], [], reader.expression(), word == "C")
+    elif not reader.accept("S", "LRA"):
         return None
     reader.expect("]")
-    return asked
+    return Property(asked, place, path)
+
+
+def _until(reader: Reader) -> Path:
+    word = reader.accept("F", "G")
+    hold = [] if word else reader.expression()
+    if not word:
+        reader.expect("U")
+    after: Expression = []
+    time: Expression = []
+    if reader.accept("["):
+        after = reader.expression()
+        reader.expect(",")
+        time = reader.expression()
+        reader.expect("]")
+    elif relation := reader.accept("<=", "<", ">=", ">", "="):
+        bound = reader.bound()
+        after, time = [] if "<" in relation else bound, [] if ">" in relation else bound
+    goal = reader.expression()
+    return Path([*goal, Op.NOT] if word == "G" else goal, hold, after, time, is_negated=word == "G")

@@ -85,6 +85,10 @@ class Reader:
     def expression(self) -> Expression:
         return self._nested(self._conditional)
 
+    def bound(self) -> Expression:
+        """On a time. What follows it begins another expression."""
+        return self._nested(self._sum)
+
     def _nested(self, rule: Callable[[], Expression]) -> Expression:
         self.depth += 1
         if self.depth > _DEPTH:

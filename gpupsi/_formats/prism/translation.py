@@ -15,7 +15,7 @@ from gpupsi._expressions import algebra, intervals
 from gpupsi._expressions.algebra import apply, chain, count, number, quoted
 from gpupsi._expressions.code import Code, Op
 from gpupsi._formats.prism.names import Names, NoValue
-from gpupsi._formats.prism.program import Command, Program, Property, Reward
+from gpupsi._formats.prism.program import Command, Path, Program, Property, Reward
 from gpupsi._formats.prism.ranges import Move, Ranges
 from gpupsi._types import Array
 
@@ -68,10 +68,10 @@ class _Translation:
             if changes := tuple((variable, value) for variable, value in updates if value != count(variable)):
                 yield Move(guard, rate, changes, place)
 
-    def reward(self, rewards: list[Reward]) -> Code:
+    def reward(self, rewards: list[Reward], with_transitions: bool = True) -> Code:
         """A transition's reward is earned at the rate at which its action fires."""
         terms = []
-        for action, guard, value in rewards:
+        for action, guard, value in (each for each in rewards if with_transitions or each.action is None):
             factors = [self.names.code(value)]
             if action is not None:
                 modules = self.actions.get(action, {"": []}).values()
@@ -116,6 +116,8 @@ class _Translation:
         properties = {name: partial(self.asked, each) for name, each in program.properties.items()}
         measures = self.answerable("property", properties, near)
         rewards = self.answerable("reward structure", structures, near)
+        if any(program.properties[name].path for name in measures):
+            return measures  # its model may have no steady state worth the wait
         for kind, own in ("rewards", rewards), ("label", self.answerable("label", conditions, near)):
             for name, code in own.items():
                 is_free = (
@@ -125,15 +127,33 @@ class _Translation:
         return measures
 
     def asked(self, found: Property) -> Code:
+        if found.path:
+            keys = self.of_path(found.path)
+            if not found.asked:
+                return keys["value"]
         if isinstance(found.asked, list):
             return self.names.code(found.asked)
         rewards = self.program.rewards
         for position, (name, structure) in enumerate(rewards.items(), 1):
             if found.asked in (position, name):
-                return self.reward(structure)
+                return self.reward(structure, not found.path or found.path.is_total)
         raise ModelError(
             f"{found.place}: there are no rewards {found.asked!r}. {suggestion(str(found.asked), rewards)}"
         )
+
+    def of_path(self, path: Path) -> dict[str, Code]:
+        """The keys of its measure. A path stops where it has succeeded, or can no longer."""
+        given = {"stop": path.goal, "hold": path.hold, "after": path.after, "time": path.time}
+        keys = {key: self.names.code(terms) for key, terms in given.items() if terms}
+        for key in keys.keys() & {"after", "time"}:
+            filled = self.names.filled(keys[key])
+            if algebra.components_in(filled) or not intervals.constant(filled) >= 0:
+                raise ModelError("its time is not a number of zero or more.")
+        if path.goal and not path.is_total:
+            keys["value"] = apply(Op.NOT, keys["stop"]) if path.is_negated else keys["stop"]
+            if path.hold:
+                keys["stop"] = apply(Op.OR, keys["stop"], apply(Op.NOT, keys["hold"]))
+        return {key: code for key, code in keys.items() if key != "hold" or path.after}
 
     def starts(self) -> list[Code]:
         names = self.names
@@ -194,6 +214,12 @@ class _Translation:
             when = {} if move.guard == number(1) else {"when": str(text(move.guard))}
             return {"rate": text(move.rate), **when} | {key: own for key, own in keys.items() if own}
 
+        def measure(name: str, code: Code) -> Any:
+            if not (path := getattr(self.program.properties.get(name), "path", None)):
+                return str(text(code))
+            keys = self.of_path(path) | {"total" if path.is_total else "value": code}
+            return {"path": {key: str(text(each)) for key, each in keys.items()}}
+
         shifted = {
             v.name: f"{quoted(q)} - {s}" for v, q, s in zip(names.variables, queues, shifts, strict=True) if s
         }
@@ -207,7 +233,7 @@ class _Translation:
             },
             "formulas": shifted | {name: str(text(code)) for name, code in formulas.items()},
             "events": [event(move) for move in moves],
-            "measures": {name: str(text(code)) for name, code in measures.items()},
+            "measures": {name: measure(name, code) for name, code in measures.items()},
             "notes": [
                 "".join(filter(str.isprintable, f"{what} is left out: {why}"))
                 for what, why in self.program.left_out.items()

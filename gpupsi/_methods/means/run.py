@@ -154,7 +154,7 @@ def of_all_orders(
 
     models = watched(options, "fitting", lambda: fitted.orders(model))
     request = replace(request, seconds=request.seconds and request.seconds / len(models))
-    finer = replace(request, runs=fitted.EXTRAPOLATING if WIDER in models else 1.5)
+    finer = replace(request, runs=fitted.EXTRAPOLATING if WIDER in models else 1)
     runs = {
         fit: answer(
             each,

@@ -136,9 +136,10 @@ class _Ensemble:
             self.values[paths.forced_at, size:] = duration * (
                 (shifts + self.slots[size:] * 0.6180339887498949) % 1
             )
-            self.values[paths.stratum, size:], self.values[paths.ratio, size:] = BEFORE_RARE, 0
+            self.values[paths.stratum, size:], self.values[paths.span] = BEFORE_RARE, duration
             self.slots[size:] += self.size
         self._run(paths.round, until=duration, rare=self.layout.has_rare * _RARE_IN_ROUND / duration)
+        self.weights = self.weights * (self.values[paths.stratum] == WITHOUT_RARE)
         self.weights = self.weights * self.values[paths.ratio] * elementary.exp(-self.values[paths.hazard])
 
     def history(self, rounds: int) -> Iterator[list[Array]]:
@@ -209,7 +210,7 @@ def _laid_out(machine: Machine, aim: Aim, system: System) -> Layout:
         hazard = ensemble.values[paths.hazard].max(initial=0)
         spread = math.fsum(moved**2) / max(len(moved), 1) / width**2
         layout = layout._replace(
-            duration=layout.duration * (min(max(0.8 / spread, 0.25), 6) if spread else 1)
+            duration=layout.duration * (min(max((0.4 if hazard else 0.8) / spread, 0.25), 6) if spread else 1)
         )
     layout = layout._replace(has_rare=bool(hazard), ramp=max(2 * layout.bins, 32))
     ensemble, scores = _Ensemble(machine, system, aim, layout, PILOT_STREAM, _PILOT_REPLICATES), list[float]()

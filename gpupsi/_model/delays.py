@@ -1,0 +1,54 @@
+"""Events whose time has a law. One fires once it has been enabled for that long, and begins anew if it is
+disabled before. A queue holds its phase from 1, or 0 while it is not under way."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gpupsi._expressions.algebra import apply, chain, count, number
+from gpupsi._expressions.code import Code, Op
+from gpupsi._model.network import PHASE_OF, UNLIMITED, PhaseType, UserEvent
+
+_OUTERMOST = 1e200  # a priority beyond any of the user's
+
+
+def phase_name(number_: int) -> str:
+    return f"{PHASE_OF}{number_})"
+
+
+def _is_enabled(event: UserEvent, capacities: list[int]) -> Code:
+    terms = [event.when]
+    for queue, step in ((queue, step) for queue, step in event.add if isinstance(step, int)):
+        if step < 0:
+            terms.append(apply(Op.GE, count(queue), number(-step)))
+        elif capacities[queue] < UNLIMITED:
+            terms.append(apply(Op.LE, count(queue), number(capacities[queue] - step)))
+    return chain(Op.AND, terms)
+
+
+def in_phases(
+    event: UserEvent, law: PhaseType | float, own: int, capacities: list[int]
+) -> Iterator[UserEvent]:
+    if not isinstance(law, PhaseType):
+        yield replace(event, rate=law)
+        return
+    is_enabled, inner = _is_enabled(event, capacities), replace(event, add=(), name="", delivers=())
+    is_idle = apply(Op.EQ, count(own), number(0))
+    is_stopped = apply(Op.AND, apply(Op.NOT, is_idle), apply(Op.NOT, is_enabled))
+    yield replace(inner, when=is_stopped, set=((own, 0),), priority=_OUTERMOST)
+    for phase in law.reachable():
+        is_now = apply(Op.EQ, count(own), number(phase + 1))
+        if chance := law.initial[phase]:
+            yield replace(
+                inner,
+                rate=chance,
+                when=apply(Op.AND, is_idle, is_enabled),
+                set=((own, phase + 1),),
+                priority=-_OUTERMOST,
+            )
+        yield from (
+            replace(inner, rate=rate, when=is_now, set=((own, to + 1),))
+            for to, rate in enumerate(law.moves[phase])
+            if rate
+        )
+        if rate := law.exits[phase]:
+            yield replace(event, rate=rate, when=is_now, set=(*event.set, (own, 0)))

@@ -1,5 +1,6 @@
 """The most that each queue can hold: from capacities and invariants, and from a search of the states."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from gpupsi._analysis.reachable import explore
 from gpupsi._errors import ModelError
 from gpupsi._events.extent import Extent
-from gpupsi._events.invariants import Conserved
+from gpupsi._events.invariants import Conserved, parts_of
 from gpupsi._events.spec import SystemSpec
 from gpupsi._events.system import System
 from gpupsi._expressions import intervals
 from gpupsi._model.network import UNLIMITED, Network
 
 _MOST_SEARCHED = 2**16  # states, in the search for one in which a formula goes wrong
+_FEW_TASKS = 64  # a looser bound would make lines longer than a cut does
 _FEW = 2**12  # states; a search that ends within them proves that every queue is bounded
 
 
@@ -22,11 +24,26 @@ def static_extent(network: Network, conserved: Conserved, is_elementary: bool) -
     tops = list(network.capacities)
     if not is_elementary:
         tops = [min(top, conserved.most([queue])) for queue, top in enumerate(tops)]
+        tops = [min(top, _most_tasks(network)) for top in tops]
         for region in network.regions:
             for queue in region.queues:
                 if region.kind is None or {region.kind} == dict(network.queues[queue].laws).keys():
                     tops[queue] = min(tops[queue], region.capacity)
     return Extent(tuple(tops), tuple(tops), (0,) * len(tops), conserved, is_elementary)
+
+
+def _most_tasks(network: Network) -> int:
+    """In a small closed network whose jobs multiply only at forks, and wait there for every task."""
+    deliveries = [route.delivery for route in network.routes]
+    if not network.forks or network.arrivals or network.events or network.joins or network.timetable:
+        return UNLIMITED
+    if any(f.quorum < f.tasks for f in network.forks) or any(
+        d.batch > 1 or d.choose == "all" for d in deliveries
+    ):
+        return UNLIMITED
+    jobs = sum(network.starts[place] for q in range(len(network.queues)) for place in parts_of(network, q))
+    most = jobs * math.prod(fork.tasks for fork in network.forks)
+    return most if most <= _FEW_TASKS else UNLIMITED
 
 
 def checked_extent(network: Network, extent: Extent) -> Extent:

@@ -195,6 +195,8 @@ def _pilot(model: Any, args: Namespace) -> dict[str, Any]:
         {"mean_coupling_time": None} if is_network else {}
     )
     facts = facts_of(model._network) if is_network else None
+    if facts and facts.network.needs_jumps and (facts.network.timetable or facts.static_extent.unlimited):
+        return pilot | {"meeting_time": None}
     if facts and not facts.is_elementary:
         pilot |= cut_summary(facts)
     with contextlib.suppress(OutOfTime):

@@ -9,6 +9,7 @@ mixtures instead.
 import itertools
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,21 +29,26 @@ def widened(scv: float, fit: int) -> float:
     return scv + (NARROWEST - scv) * {WIDER: 2, WIDEST: 4}.get(fit, 1)
 
 
-def chain_for(shape: Shape, fit: int) -> tuple[list[float], list[float]] | None:
-    """The rates, and the chance of going on after each phase. None where two moments are all that can be
-    kept."""
+class Chain(NamedTuple):
+    rates: list[float]
+    chances: list[float]  # of going on after each phase, or in `_fitted` of ending there
+    misfit: float  # the largest area between its tail and the law's up to any time, over the mean
+
+
+def chain_for(shape: Shape, fit: int) -> Chain | None:
+    """None where two moments are all that can be kept."""
     scv = shape.variance / shape.mean**2
-    phases = max(math.ceil(1.3 / scv) + 2, 8 if scv < 2 else 10)
-    phases = min(phases, _limits.PHASES) if fit != ROUGH else max(2 * min(phases, _limits.PHASES) // 3 - 1, 4)
+    phases = max(math.ceil(1.3 / scv) + 5, 8 if scv < 2 else 10)
+    phases = min(phases, _limits.PHASES) if fit != ROUGH else 2 * min(phases, _limits.PHASES) // 3
     found = _fitted(
         tuple(np.round(shape.tail(shape.mean * _TIMES), 12).tolist()), float(f"{scv:.12g}"), phases
     )
     if found is None:
         return None
-    rates, exits = map(np.array, found)
+    rates, exits = np.array(found.rates), np.array(found.chances)
     left = np.cumsum(exits[::-1])[::-1]
     scale = float(exits @ np.cumsum(1 / rates) / left[0]) / shape.mean
-    return (rates * scale).tolist(), (left[1:] / left[:-1]).tolist()
+    return Chain((rates * scale).tolist(), (left[1:] / left[:-1]).tolist(), found.misfit)
 
 
 def _tails(rates: Array) -> Array:
@@ -61,7 +67,7 @@ def _tails(rates: Array) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> tuple[list[float], list[float]] | None:
+def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> Chain | None:
     """For a mean of 1. The result is rounded, so that the last digit of a library's function changes no
     sample."""
     from scipy.optimize import nnls
@@ -76,6 +82,8 @@ def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> tuple[list[floa
         if (ratio == 1 and bend > 1) or (scv < 0.15 and ratio > 4) or not 1 + scv / 2 < reach < 3 + 25 * scv:
             continue
         times = float(ratio) ** (np.linspace(0, 1, phases) ** bend)
+        if wanted[0] < 0.98 and scv < 1:  # times of zero need a phase that takes almost none
+            times[0] = times.sum() / 1000
         rates = np.array([float(f"{rate:.6g}") for rate in times.sum() / times / reach])
         means = np.cumsum(1 / rates)
         moments = np.array([np.ones(phases), means, (means**2 + np.cumsum(rates**-2)) / (1 + scv)])
@@ -83,8 +91,11 @@ def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> tuple[list[floa
         exits, error = nnls(matrix, np.append(wanted * weights, [_HEAVY] * 3), maxiter=100 * phases)
         if error < best * (1 - 1e-6) and np.abs(moments @ exits - 1).max() < 1e-5:
             best, last = error, np.flatnonzero(exits > 1e-12)[-1] + 1
-            found = (
+            found = Chain(
                 rates[:last].tolist(),
                 [float(f"{each:.6g}") if each > 1e-12 else 0.0 for each in exits[:last]],
+                float(np.abs(np.cumsum((matrix[:-3] @ exits / weights - wanted) * _TIMES)).max())
+                * math.log(2)
+                / 6,
             )
     return found

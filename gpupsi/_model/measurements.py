@@ -85,7 +85,7 @@ def _separator(lines: list[str], column: Any) -> str:
         not is_decimal or isinstance(column, int) or any("," in line for line in words[-1:])
     ):
         return ","
-    return " " if len(lines[-1].split()) > 1 else "\t"
+    return " " if all(len(line.split()) > 1 for line in lines[-20:] if line not in words) else "\t"
 
 
 def _cells(line: str, separator: str) -> list[str]:

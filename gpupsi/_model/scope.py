@@ -23,6 +23,7 @@ class Scope(Names):
         self.stretches = (-1, 0)  # the component that schedules depend on, and its number of values
         self.fit = 0  # how coarsely laws are fitted
         self.fitted: dict[str, str] = {}  # what to say of each that was, by its place
+        self.misfit = 0.0  # of the worst of those
         self.noun = "queue or parameter" if self.queues else "parameter"
 
     def class_number(self, name: str) -> int | None:

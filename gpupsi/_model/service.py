@@ -148,7 +148,10 @@ def _fitted(field: Field, shape: laws.Shape) -> PhaseType:
     if (scv := shape.variance / shape.mean**2) < fitting.NARROWEST:
         return _fit(shape.mean, fitting.widened(scv, field.scope.fit))
     chain = fitting.chain_for(shape, field.scope.fit)
-    return _coxian(*chain) if chain else _fit(shape.mean, scv)
+    if chain is None:
+        return _fit(shape.mean, scv)
+    field.scope.misfit = max(field.scope.misfit, chain.misfit)
+    return _coxian(chain.rates, chain.chances)
 
 
 def _fit(mean: float, scv: float) -> PhaseType:

@@ -108,7 +108,7 @@ class Value:
         return Value(self.writer, operands[0]) if name == "invert" else self.writer.apply("invert", mask)
 
 
-_FOLDED = {
+_FOLDED: dict[str, Any] = {
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
     "mul": lambda a, b: a * b,

@@ -54,7 +54,8 @@ def timed(rate):
 
 
 def solved(tmp_path, nodes, links, indices, customers=3):
-    text = f'<sim><userClass name="c" type="closed" customers="{customers}" referenceSource="a"/>{"".join(nodes)}'
+    text = f'<sim><userClass name="c" type="closed" customers="{customers}" referenceSource="a"/>'
+    text += "".join(nodes)
     text += "".join(f'<connection source="{a}" target="{b}"/>' for a, b in links)
     text += "".join(f'<measure type="{index}" referenceNode="{at}"/>' for index, at in indices)
     (tmp_path / "m.jsimg").write_text(text + "</sim>")
@@ -101,7 +102,8 @@ PIPE = """<?xml version="1.0" encoding="ISO-8859-1"?><pnml><net id="n">
 <transition id="T2"><rate><value>1.0</value></rate><timed><value>false</value></timed></transition>
 <arc source="P0" target="T0"/><arc source="T0" target="P2"/><arc source="P2" target="T2"/>
 <arc source="T2" target="P1"/><arc source="P1" target="T1"/><arc source="T1" target="P0"/>
-<arc source="P1" target="T0"><inscription><value>Default,2</value></inscription><type value="inhibitor"/></arc>
+<arc source="P1" target="T0"><inscription><value>Default,2</value></inscription>
+<type value="inhibitor"/></arc>
 </net></pnml>"""
 
 

@@ -29,7 +29,9 @@ def _half(estimate: Estimate) -> float:
     return (estimate.high - estimate.low) / 2
 
 
-def combined(runs: Mapping[int, Estimate], extent: tuple[float, float] = (-math.inf, math.inf)) -> Estimate:
+def combined(
+    runs: Mapping[int, Estimate], extent: tuple[float, float] = (-math.inf, math.inf), misfit: float = 0.0
+) -> Estimate:
     """A difference between two runs counts as the fit's error as far as their own errors do not explain
     it."""
     fine = runs[FINE]
@@ -48,6 +50,7 @@ def combined(runs: Mapping[int, Estimate], extent: tuple[float, float] = (-math.
     if ROUGH in runs:
         gap = abs(fine.value - runs[ROUGH].value)
         error += max(gap / 2, 2 * (gap - math.hypot(_half(fine), _half(runs[ROUGH])))) + 1e-3 * abs(value)
+    error = max(error, misfit * abs(value))  # a sharp edge is missed alike at every order
     error = max(error, 1e-4 * abs(value)) if len(runs) > 1 else 0.02 * abs(value)
     least = 0.0 if all(each.low >= 0 for each in runs.values()) else -math.inf
     return within(

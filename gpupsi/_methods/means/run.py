@@ -166,7 +166,9 @@ def of_all_orders(
     measures = {} if request.report else chosen_measures(model, request.measures)
     values = {
         name: fitted.combined(
-            {fit: run[name] for fit, run in runs.items()}, fitted.extent_for(model, name, measures.get(name))
+            {fit: run[name] for fit, run in runs.items()},
+            fitted.extent_for(model, name, measures.get(name)),
+            model._scope.misfit,
         )
         for name in runs[FINE]
     }

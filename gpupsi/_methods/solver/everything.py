@@ -31,6 +31,7 @@ def solve_model(model: Model, measures: Any, report: bool) -> Solution:
         name: fitted.combined(
             {fit: exactly(run[name]) for fit, run in runs.items()},
             fitted.extent_for(model, name, own.get(name)),
+            model._scope.misfit,
         )
         for name in runs[FINE]
     }

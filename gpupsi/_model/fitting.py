@@ -38,7 +38,8 @@ class Chain(NamedTuple):
 def chain_for(shape: Shape, fit: int) -> Chain | None:
     """None where two moments are all that can be kept."""
     scv = shape.variance / shape.mean**2
-    phases = max(math.ceil(1.3 / scv) + 5, 8 if scv < 2 else 10)
+    spread = max((1 + scv) * float(shape.tail(shape.mean * _TIMES[:1])[0]) - 1, NARROWEST)  # but for zeros
+    phases = max(math.ceil(1.3 / spread) + 5, 8 if scv < 2 else 10)
     phases = min(phases, _limits.PHASES) if fit != ROUGH else 2 * min(phases, _limits.PHASES) // 3
     found = _fitted(
         tuple(np.round(shape.tail(shape.mean * _TIMES), 12).tolist()), float(f"{scv:.12g}"), phases
@@ -75,7 +76,9 @@ def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> Chain | None:
     if phases * scv < 1.02:
         return None
     wanted, best, found = np.array(tail), math.inf, None
-    weights = np.sqrt(_TIMES / (wanted + 0.02))  # the far tail counts for more
+    # The far tail counts for more, unless the law ends in a step, which no phases can follow.
+    last = wanted[wanted > 0][-1]
+    weights = np.sqrt(_TIMES / (wanted + (1 if last > 0.25 else 0.02)))
     for ratio, bend, reach in itertools.product(
         (1, 2, 4, 10, 30, 100, 400, 2000), (1, 3), 1.25 ** np.arange(0.5, 24)
     ):

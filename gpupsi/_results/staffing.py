@@ -112,7 +112,7 @@ class Staffing(Result):
     def plot(self) -> Any:
         """Return a matplotlib figure: the measure at the values that were tried, the target and the
         answer."""
-        figure, (panel,) = plots.panels([self._table().title])
+        figure, (panel,) = plots.panels([f"{self.parameter} = {self.value:g} meets the target"])
         stable = {value: each for value, each in self.tried.items() if each}
         plots.curve(panel, list(stable), list(stable.values()))
         panel.axhline(self._target.bound, color=plots.GREY, linestyle="--", linewidth=1)

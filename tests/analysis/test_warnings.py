@@ -68,17 +68,20 @@ def test_check_marks_what_it_had_no_time_for(tmp_path, capsys, monkeypatch):
     assert json.loads(capsys.readouterr().out)["pilot"]["samples_per_second"] is None
 
 
-def test_progress_shows_the_horizon_before_the_first_sample(capfd, monkeypatch):
+def test_progress_shows_the_horizon_before_the_first_sample(monkeypatch):
+    shown = []
+
     def advance(self, count=0, horizon=0, states=0, original=progress.Progress.advance):
         original(self, count, horizon, states)
         if horizon and self.total:
+            shown.append(progress._display._bar.tasks[0].description)
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress.Progress, "advance", advance)
     with contextlib.suppress(KeyboardInterrupt):
         gpupsi.sample(queue(10**9), 1, progress=True)
-    assert "sampling, horizon " in capfd.readouterr().err
+    assert shown[0].startswith("sampling, horizon ")
 
 
 def test_tables_fit_eighty_columns_and_lose_nothing(monkeypatch, capsys):

@@ -93,7 +93,12 @@ def test_neighbouring_samples_are_independent():
     assert fit(np.bincount(4 * counts[::2] + counts[1::2]), np.full(16, 1 / 16)) > ALARM
 
 
-@pytest.mark.parametrize("name", [name for name in EXACT if name != "rare_overflow"])
+# Forks, a customer's times and questions about time have tests of their own.
+ELSEWHERE = "mirrored_disks", "scatter_gather", "service_level", "web_tiers", "rework_line", "day_shift"
+STEADY = [name for name in EXACT if " " not in name and name not in ELSEWHERE]
+
+
+@pytest.mark.parametrize("name", [name for name in STEADY if name != "rare_overflow"])
 def test_examples_agree_with_their_exact_values(name):
     listed = dict.fromkeys(["kanban_line", "priority_desk", "two_workloads", "bursty_servers"], 5000)
     n = {"delta": 4000, "two_queues": 10_000, **listed}.get(name, 100_000)
@@ -103,7 +108,7 @@ def test_examples_agree_with_their_exact_values(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in EXACT if name not in ("delta", "batch_tandem", "critical_line")]
+    "name", [name for name in STEADY if name not in ("delta", "batch_tandem", "critical_line")]
 )
 def test_solver_agrees_with_the_exact_values(name):
     assert dict(gpupsi.solve(gpupsi.load(name))) == pytest.approx(EXACT[name], rel=2e-6, abs=0)

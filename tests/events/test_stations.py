@@ -215,7 +215,10 @@ def test_a_deadlock_names_the_queues_that_wait_on_each_other(caplog):
     [
         ({"arrivals": [{"rate": 1, "to": "q"}]}, "'class' is missing"),
         ({"arrivals": [{"class": "hihg", "rate": 1, "to": "q"}]}, "no class is named 'hihg'.*high"),
-        ({"arrivals": [{"class": "low", "rate": 1, "to": "q", "partial": True}]}, "'partial' cannot apply"),
+        (
+            {"arrivals": [{"class": "low", "rate": 1, "to": "q", "negative": True}]},
+            "negative customer cannot apply",
+        ),
         ({"routes": [{"from": "q", "to": "q", "when_full": "hold"}]}, "cannot hold"),
         ({"events": [{"rate": 1, "set": {"q": 0}}]}, "an event cannot apply"),
         ({"queues": {"q": {"rate": {"low": 1}}}}, "'high' comes here"),

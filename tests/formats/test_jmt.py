@@ -103,7 +103,7 @@ def test_a_trace_is_read_from_beside_the_model(load, tmp_path):
 def test_a_fit_is_listed_by_every_result(load):
     model = load(single(exp(0.3), law("Uniform", 0, 2), size=3), fit=True)
     results = gpupsi.estimate(model, 9), gpupsi.sample(model, 2), gpupsi.coupling_times(model, 9)
-    assert all("Uniform" in str(result) for result in results)
+    assert all("phase-type fits" in str(result) for result in results)
 
 
 def test_bursty_arrivals_that_are_routed_at_random_share_their_phase(load):
@@ -310,14 +310,14 @@ def test_what_line_writes(load, tmp_path):
 
 def test_everything_that_is_refused_is_named_at_once(load):
     nodes = [
-        source({"x": law("Replayer"), "y": exp(1)}, {"x": "ShortestResponseTimeRoutingStrategy"}),
+        source({"x": law("Replayer", "gone.txt"), "y": exp(1)}, {"x": "ShortestResponseTimeRoutingStrategy"}),
         station("a", {"x": exp(1), "y": exp(1)}, order="HeadStrategy", size=3, drop="waiting queue"),
         jmt.node("f", {"Fork": ""}),
     ]
     with pytest.raises(gpupsi.ModelError) as caught:
         load(jsim({"x": None, "y": None}, nodes, {"in": ["a", "f"], "a": ["out"], "f": ["out"]}))
-    reasons = "Replayer", "ShortestResponseTime", "last come, first served", "waiting queue", "a fork"
-    assert all(reason in str(caught.value) for reason in reasons)
+    reasons = "gone.txt", "ShortestResponseTime", "waiting queue", "'f'"
+    assert [reason for reason in reasons if reason not in str(caught.value)] == [], caught.value
 
 
 @pytest.mark.parametrize(

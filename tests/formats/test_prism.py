@@ -208,7 +208,7 @@ def test_what_cannot_be_answered_is_left_out_with_a_note(load):
     assert list(solution) == ["stuck", "high", "steps (rewards)", "reward2", "low"]
     assert solution["stuck"] == 0 < solution["high"]
     left_out = "soon", "property2", "open", "typo", "steps", "infinite"
-    assert [note.split("'")[1] for note in solution.notes] == list(left_out)
+    assert sorted(note.split("'")[1] for note in solution.notes) == sorted(left_out), solution.notes
 
 
 def test_a_numbered_reward_gives_way_to_a_named_one(load):

@@ -191,3 +191,25 @@ def test_checkpoints_of_format_2_resume(tmp_path):
     exact = gpupsi.solve(model)
     assert (resumed.method, resumed.samples) == ("pairs", 100) and "q.wait" not in resumed
     assert all(resumed[name].value == pytest.approx(exact[name], rel=0.1) for name in ("q.mean", "q.b.time"))
+
+
+# Likewise those in format_3.
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_samples_of_format_3_open(suffix):
+    stored = gpupsi.read_samples(STORED.with_name("format_3") / f"samples.{suffix}")
+    drawn = gpupsi.sample(stored.model, 20, seed=1, start=5, skip=True)
+    assert stored.counts.any() and np.array_equal(stored.counts, drawn.counts)
+
+
+def test_checkpoints_of_format_3_resume(tmp_path):
+    shutil.copytree(STORED.with_name("format_3"), tmp_path, dirs_exist_ok=True)
+    model = gpupsi.read_samples(tmp_path / "samples.npz").model
+    resumed = gpupsi.sample(model, 30, skip=True, checkpoint=tmp_path / "sample")
+    assert np.array_equal(resumed.counts, gpupsi.sample(model, 30, seed=1, skip=True).counts)
+    resumed = gpupsi.transient(model, [2], 4000, checkpoint=tmp_path / "transient")
+    exact = gpupsi.transient(model, [2], method="exact")["root"][0].value
+    assert resumed.samples == 4000 and resumed["root"][0].value == pytest.approx(exact, rel=0.1)
+    model = gpupsi.load(tmp_path / "net.json")
+    resumed, exact = gpupsi.estimate(model, 100, checkpoint=tmp_path / "pairs"), gpupsi.solve(model)
+    assert (resumed.method, resumed.samples) == ("pairs", 100)
+    assert dict(exact) == pytest.approx({name: each.value for name, each in resumed.items()}, rel=0.1)

@@ -27,7 +27,7 @@ from gpupsi._methods.pairs.pilot import pairs_spec
 from gpupsi._methods.rare import candidates
 from gpupsi._methods.rare.ensemble import EnsembleJob, Scores
 from gpupsi._methods.rare.start import start_for
-from gpupsi._model.measures import chosen_measures, one_measure
+from gpupsi._model.measures import chosen_measures, means_among, one_measure
 from gpupsi._results import storage
 from gpupsi._runs.options import Options
 from gpupsi._stop import Stop
@@ -60,7 +60,7 @@ def _pairs(name: str) -> Case:
     times = gpupsi.coupling_times(model, 1000, method="pairs", seed=1, backend="cpu").times
     spec, asked = (
         pairs_spec(facts_of(model._network), lengths.shares_clocks),
-        MeasureSet(chosen_measures(model, None), facts_of(model._network).static_extent),
+        MeasureSet(means_among(chosen_measures(model, None)), facts_of(model._network).static_extent),
     )
     job = PairsJob(spec, 1, _OPTIONS, asked, lengths, corrects=True)
     return Case(
@@ -88,7 +88,7 @@ def _rare(name: str) -> Case:
 def _cases(folder: Path) -> Iterator[tuple[str, Case]]:
     for name in ("delta", "batch_tandem"):
         model = gpupsi.load(name)
-        facts, last = facts_of(model._network), chosen_measures(model, model.queues[-1])
+        facts, last = facts_of(model._network), means_among(chosen_measures(model, model.queues[-1]))
         for label, measures in ("`estimate`", last), ("the report", {}):
             job = SampleJob(
                 facts, 1, _OPTIONS, _SAMPLES, MeasureSet(measures, facts.static_extent), Averaging()

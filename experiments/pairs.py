@@ -15,6 +15,7 @@ from gpupsi._methods.means.pairs import Lengths, PairsJob
 from gpupsi._methods.means.quantities import MeasureSet
 from gpupsi._methods.means.request import Request
 from gpupsi._methods.pairs.pilot import pairs_spec
+from gpupsi._model.measures import means_among
 from gpupsi._runs.options import Options
 from gpupsi._stop import Stop
 
@@ -41,12 +42,14 @@ def _coverage(model: gpupsi.Model, measure: str, seeds: int) -> list[float]:
     seed."""
     exact, measure_set = (
         gpupsi.solve(model, measures=measure)[measure],
-        MeasureSet(model._parse_measures({"m": measure}), facts_of(model._network).static_extent),
+        MeasureSet(
+            means_among(model._parse_measures({"m": measure})), facts_of(model._network).static_extent
+        ),
     )
     _, tuned, spec, *_ = choose(
         facts_of(model._network), measure_set, Request(n=1, method="pairs"), Options()
     )
-    assert tuned and spec
+    assert isinstance(tuned, Lengths) and spec
     # Pairs that need events of their own meet long after the mean has settled.
     step, shares = 8 if tuned.period else max(tuned.warm_up // 128 * 8, 8), []
     short = Lengths(step, 4 * step, step, tuned.period, tuned.shares_clocks)

@@ -17,6 +17,7 @@ import numpy as np
 
 from experiments.nvrtc import ARCHITECTURES
 from gpupsi._backends.cuda import backend as cuda
+from gpupsi._backends.cuda import memory
 from gpupsi._backends.cuda import queue as cuda_queue
 from gpupsi._backends.signatures import Signature
 from gpupsi._types import Array
@@ -134,7 +135,7 @@ def _cupy(meter: Meter) -> ModuleType:
 def installed(meter: Meter) -> Iterator[None]:
     """Launches are paced as if the kernels took the time that their instructions imply."""
     clock = SimpleNamespace(perf_counter=lambda: meter.host_clock() + meter.kernel_seconds)
-    pack = cuda._by_value
+    pack = memory.by_value
 
     def metered(kernel: str, signature: Signature, arguments: dict[str, Any]) -> Any:
         with meter.paused():
@@ -142,7 +143,8 @@ def installed(meter: Meter) -> Iterator[None]:
         return pack(kernel, signature, arguments)
 
     with (
-        mock.patch.object(cuda, "_by_value", metered),
+        mock.patch.object(cuda, "by_value", metered),
+        mock.patch.object(memory, "by_value", metered),
         mock.patch.dict(sys.modules, cupy=_cupy(meter)),
         mock.patch.object(cuda_queue, "time", clock),
         mock.patch.object(cuda.Cuda, "_check"),

@@ -37,7 +37,7 @@ def _inputs(network: Network, index: int) -> list[Transfer]:
 
 def _is_feeder(network: Network, index: int) -> bool:
     queue, inputs = network.queues[index], _inputs(network, index)
-    rates = {law for _, law in queue.laws} or {queue.rate}
+    rates: set[object] = {law for _, law in queue.laws} or {queue.rate}
     is_poisson = all(
         isinstance(each.rate, float)
         and each.when == ALWAYS

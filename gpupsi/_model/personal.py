@@ -21,7 +21,7 @@ from gpupsi._model.derived import (
 )
 from gpupsi._model.fields import Field
 from gpupsi._model.forks import task_routes
-from gpupsi._model.network import Network, Tagging
+from gpupsi._model.network import Network, Route, Tagging, Transfer
 from gpupsi._model.queues import station_discipline
 from gpupsi._model.reading import check_pairings, to_stations
 from gpupsi._model.scope import Scope
@@ -120,7 +120,8 @@ def with_tagging(network: Network, tagging: Tagging, place: str) -> Network:
             )
     if tagging.queue is None:
         tasks = {route for fork in network.forks for route in task_routes(network, fork)}
-        for item in (*network.arrivals, *(route for route in network.routes if route not in tasks)):
+        moves: list[Transfer | Route] = [*network.arrivals, *(r for r in network.routes if r not in tasks)]
+        for item in moves:
             doubles = item.delivery.choose == "all" and len(item.delivery.to) > 1
             if doubles or (item.delivery.batch > 1 and item not in network.arrivals):
                 raise ModelError(

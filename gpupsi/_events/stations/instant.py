@@ -127,7 +127,7 @@ class MatchingFork(ForkStation):
     def reactions(self, again: int) -> list[Reaction]:
         if self.fork.quorum == self.fork.tasks:
             return [self.counting_tasks(algebra.total(self.joined))]
-        builder, freed, waiting = self.builder, {}, []
+        builder, freed, waiting = self.builder, dict[int, list[Case]](), []
         for job, joined in zip(self.jobs, self.joined, strict=True):
             is_over = all_of(builder.at_least(job, self.released), builder.at_least(joined, self.fork.tasks))
             freed |= {own: [Case(is_over, 0, True)] for own in (job, joined)}

@@ -38,21 +38,13 @@ def estimate(model: Model, question: Question, sampling: "Sampling", is_free: bo
         budget = Budget() if request.method == "exact" else Budget(min(_SOLVER_BUDGET, request.budget / 2))
         with contextlib.suppress(*(() if request.method == "exact" else (OverBudget, TooLarge))):
             answer, states = watched(options, "solving", lambda: exact.solved(model, question, budget))
-            counts = (
-                sampling.checkpoint.seed,
-                options.start,
-                0,
-                options.confidence,
-                0,
-                0,
-                "none",
-                {},
-                model._notes,
-            )
+            counts = sampling.checkpoint.seed, options.start, 0, options.confidence, 0, 0, "none"
             return Estimates(
                 answer.estimates,
                 model,
                 *counts,
+                {},
+                model._notes,
                 "exact",
                 times=answer.distributions,
                 _how=f"exact, by solving {states:,} states",

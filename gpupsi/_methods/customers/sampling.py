@@ -91,7 +91,7 @@ class Scoring:
                 tally.spread(tally.low[row]),
             )
             covariance = (tally.spread(tally.combined[row - 1]) - own - spread) / 2
-            variance = float(max(spread - 2 * value * covariance + value**2 * own, 0) / weight**2) / max(
+            variance = max(float((spread - 2 * value * covariance + value**2 * own) / weight**2), 0) / max(
                 tally.groups - 1, 1
             )
             mean, half = float(value), student * math.sqrt(variance)

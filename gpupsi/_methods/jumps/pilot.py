@@ -163,7 +163,7 @@ def _from_afar(machine: Machine, paths: Paths, apart: float, limit: int) -> tupl
             items = fresh_items(machine, paths, _TILTED)
             items.stream = PILOT_STREAM._replace(seed=1 + number)
             with contextlib.suppress(Alarmed):  # a line is not made longer for this
-                items.run(paths.single, until=NEVER, most=events, **rate_arguments(rates))
+                items.run(paths.single, -1, until=NEVER, most=events, **rate_arguments(rates))
                 values = items.read(range(paths.rows.size))
                 values[paths.rows.offset] -= values[paths.rows.time] * (values[paths.rows.time] < NEVER)
                 values[[paths.rows.time, paths.rows.draws]], far = 0, values[paths.first]

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from typing import Any
 
 import numpy as np
 
@@ -120,7 +119,7 @@ def run(
     if question:
         with contextlib.suppress(GpupsiError, OverBudget):
             known = exact.solved(model, question, Budget(2 * SECOND))[0].estimates[name].value
-    used: Any = (
+    used = (
         (algebra.spelt(aim.level, model._network.names),),
         in_time.PARTICLES,
         max(round(layout.duration * pace), 1),

@@ -92,7 +92,7 @@ class _Ensemble:
         self.turn += 1
         self.values[paths.index], self.values[paths.rows.draws] = places, self.turn * 2.0**24
         items = Items(self.machine, paths.system, self.stream, np.ascontiguousarray(self.values), paths.index)
-        items.run(routine, **arguments)
+        items.run(routine, -1, **arguments)
         self.values = items.read(range(paths.rows.size))
 
     def _keep(self, which: Array) -> None:

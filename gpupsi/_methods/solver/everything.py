@@ -62,10 +62,8 @@ def _solved(model: Model, measures: Any, report: bool) -> Solution:
         facts_of(model._network),
     )
     means = means_among(own) or {"": number(1)}
-    sets = [
-        MeasureSet(each, facts.static_extent)
-        for each in ([{}] if report or not own else []) + ([means] if own else [])
-    ]
+    sets = [MeasureSet({}, facts.static_extent)] if report or not own else []
+    sets += [MeasureSet(means, facts.static_extent)] if own else []
     solution, space, chances = steady_law(model, facts, sets, _limits.SOLVER_STATES, Budget())
     values = dict(solution)
     for question in questions(model._network, own):

@@ -155,9 +155,8 @@ def _by_ensemble(model: Model, target: Code, times: Sequence[float], sampling: S
         0,
         0,
         options.backend,
-        {},
     )
-    return Estimates(values, model, *counts, notes, "ensemble", short=short)
+    return Estimates(values, model, *counts, {}, notes, "ensemble", short=short)
 
 
 def _bend(curve: Array, at: float) -> float:

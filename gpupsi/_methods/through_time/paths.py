@@ -178,11 +178,12 @@ def solved_estimates(
     model: Model, values: dict[str, float], solved: exact.Solved, sampling: Sampling
 ) -> Estimates:
     (how, notes), options = how_solved(*solved[1:]), sampling.options
-    counts = sampling.checkpoint.seed, options.start, 0, options.confidence, 0, 0, "none", {}
+    counts = sampling.checkpoint.seed, options.start, 0, options.confidence, 0, 0, "none"
     return Estimates(
         {name: exactly(value) for name, value in values.items()},
         model,
         *counts,
+        {},
         (*model._notes, *notes),
         "exact",
         _how=how,

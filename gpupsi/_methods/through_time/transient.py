@@ -147,7 +147,8 @@ class TransientJob(RoutineJob[Tally]):
         return Tally(count, low, low, late=late, combined=combined)
 
     def estimates(self, tally: Tally, confidence: float) -> dict[str, Estimate]:
-        found, sizes = {}, (len(tally.low) // len(self.times), len(tally.combined) // len(self.times))
+        found: dict[str, Estimate] = {}
+        sizes = len(tally.low) // len(self.times), len(tally.combined) // len(self.times)
         for k, time in enumerate(self.times):
             low, combined = (
                 own[k * size : (k + 1) * size]
@@ -270,7 +271,7 @@ def _of_means(
     return _sampled(
         model,
         facts_of(model._network),
-        before and facts_of(before._network),
+        None if before is None else facts_of(before._network),
         measure_set,
         measure_set.aimed_at,
         times,

@@ -29,7 +29,7 @@ _CASES = {
     "erlangen": ("erlangen/erlangen.prism", {"size1": 40, "size2": 10}, "thru_high"),
 }
 _STORM = """import stormpy, sys
-program = stormpy.parse_prism_program(sys.argv[1], prism_compat=True)
+program = stormpy.parse_prism_program(sys.argv[1], prism_compatibility=True)
 program = stormpy.preprocess_symbolic_input(program, [], sys.argv[2])[0].as_prism_program()
 asked = stormpy.parse_properties_for_prism_program(sys.argv[3], program)
 stormpy.model_checking(stormpy.build_model(program, asked), asked[0])

@@ -19,6 +19,7 @@ from gpupsi._stop import Stop
 from gpupsi._types import Array
 
 _MOST_CELLS = 2**29  # components times states, as 32-bit counts: 2 GB
+_SETTLING = 6  # with immediate events, each move also looks for those that it enables
 _LEVEL_STATES = 64  # a level of the search takes as long as this many states more, however few it has
 
 
@@ -119,7 +120,11 @@ def _level_costs(system: System) -> tuple[float, float]:
     sizes = [_size(event) for event in system.events]
     sizes += [_size(system.reactions[k]) for woken in system.followers for k in woken]
     copied = len(system.events) * len(system.components)
-    return 3e4 * len(system.events) + 4e3 * sum(sizes), 60 * len(system.events) + 3 * copied + 3 * sum(sizes)
+    fixed, each = (
+        3e4 * len(system.events) + 4e3 * sum(sizes),
+        60 * len(system.events) + 3 * (copied + sum(sizes)),
+    )
+    return (fixed, each) if system.level is None else (_SETTLING * fixed, _SETTLING * each)
 
 
 def _size(event: Event) -> int:

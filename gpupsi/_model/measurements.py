@@ -11,7 +11,8 @@ from gpupsi._errors import ModelError, notice, suggestion
 from gpupsi._text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_SKIPPED = re.compile(r"""\s*([#%]|"?sep=|[-=+|:;, \t"]*$)""", re.IGNORECASE)
+_SKIPPED = re.compile(r"""\s*([#%`]|"?sep=|[-=+|:;, \t"]*$)""", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _MISSING = ("", "-", "na", "n/a", "#n/a", "nan", "null")
 
 
@@ -57,11 +58,15 @@ def read_times(path: Path, column: Any) -> list[float]:
         raise ModelError(f"{error}. Check its quotes.") from None
     first = next((k for k, (_, cells) in enumerate(rows) if any(map(_NUMBER.fullmatch, cells))), len(rows))
     index, times, missing = _column(rows[first - 1][1] if first else [], rows[first:], column), [], 0
+    has_points = any("." in "".join(cells[index : index + 1]) for _, cells in rows[first:])
     for at, cells in rows[first:]:
-        if (cell := cells[index] if index < len(cells) else "").lower() in _MISSING:
+        if any(map(_SUMMARY.fullmatch, cells)):
+            notice(f"{path}: line {at} sums up the others, and is left out.")
+        elif (cell := cells[index] if index < len(cells) else "").lower() in _MISSING:
             missing += 1
         elif (
             not _NUMBER.fullmatch(cell)
+            or (has_points and "," in cell)  # which then marks thousands, or is a slip
             or not 0 <= (time := float(cell.replace(",", "."))) < _limits.MAGNITUDE
         ):
             raise ModelError(

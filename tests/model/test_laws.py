@@ -74,6 +74,7 @@ def test_a_normal_says_what_mean_is_left():
         ("# calls\nid;Time\n1;1,5\n2;2\n3;NA\n4;0,25\n", "time"),
         ('who,"time"\n"a, b",1.5\nc,2\nd,.25\n', None),
         (",t\n0,1.5\n1,2\n2,2.5e-1\n", None),
+        ("```csv\nid,t\n1,1.5\n2,2\n3,0.25\nTotal,3.75\n```", "t"),
         ("7 1.5\n8  2\n9 0.25\n", 2),
     ],
 )
@@ -89,7 +90,13 @@ def test_a_file_of_times_as_people_save_it(tmp_path, text, column):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1\n-2\n", "line 2"), ("a,b\n1,2\n", "which with 'column'"), ("", "no times"), ("1\n2 min\n", "line")],
+    [
+        ("1\n-2\n", "line 2"),
+        ("a,b\n1,2\n", "which with 'column'"),
+        ("", "no times"),
+        ("1\n2 min\n", "line"),
+        ("0.5\n1,200\n", "line 2"),
+    ],
 )
 def test_a_bad_file_names_the_place(tmp_path, text, message):
     (tmp_path / "t.txt").write_text(text)

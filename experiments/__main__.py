@@ -23,6 +23,7 @@ EXPERIMENTS = (
     "closed",
     "pairs",
     "stiff",
+    "customers",
     "peers",
     "imports",
     "solver",

@@ -62,6 +62,15 @@ def test_constant_service_is_extrapolated():
     )
 
 
+def test_constant_service_on_two_servers():
+    """Looks one service time apart form a chain (Crommelin 1932)."""
+    counts = np.arange(200)
+    moves = stats.poisson.pmf(counts - np.maximum(counts - 2, 0)[:, None], 1.4)
+    exact = np.linalg.matrix_power(moves, 2000)[0] @ counts
+    found = gpupsi.estimate(unlimited(1.4, servers=2, service=LAWS[0][0]), measures="q0", **SURE)["q0"]
+    assert covers(found, exact) and found.high - found.low < 0.04 * exact
+
+
 def test_a_normal_says_what_mean_is_left():
     assert f"{LAWS[3][1].mean():.6g}" in str(gpupsi.solve(queue(service=LAWS[3][0])))
 

@@ -11,7 +11,9 @@ from experiments.report import Report
 from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.cuda.layout import lay_out
 from gpupsi._codegen.patterns import word_bits
+from gpupsi._codegen.routines import routine_source
 from gpupsi._events.system import System
+from gpupsi._methods.jumps.running import jump_spec, paths_of
 from gpupsi._methods.pairs.pilot import pairs_spec
 
 MODELS = ("delta", "batch_tandem", "cox_tandem")
@@ -68,7 +70,18 @@ def systems(names: list[str]) -> Iterator[tuple[str, str, System]]:
         yield name, "pairs", pairs_spec(facts_of(network)).system
 
 
+def jump_figures(name: str, architecture: int) -> tuple[int, int, int, int]:
+    """Of one trajectory's kernel: the model's events, registers, spills and all its instructions."""
+    system = jump_spec(facts_of(gpupsi.load(name)._network)).system
+    source = routine_source(paths_of(system).single, "cuda/routine.cu")
+    cubin, registers, spilled = compile_for(source, architecture)
+    return len(system.events), registers, spilled, len(re.findall(r"/\*[0-9a-f]{4,}\*/", disassemble(cubin)))
+
+
 def run(report: Report) -> None:
+    names = report.size(["machine_repair", "kanban_line", "two_machines"], ["machine_repair"])
+    columns = ["model", "events", "registers", "spilled", "instructions"]
+    report.table("jump_code", columns, [(name, *jump_figures(name, 80)) for name in names])
     rows, targets = [], report.size(list(ARCHITECTURES), [80])
     for name, method, system in systems(report.size(list(MODELS), ["delta"])):
         found = [figures(system, architecture) for architecture in targets]

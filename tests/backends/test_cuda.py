@@ -15,6 +15,7 @@ import pytest
 
 import gpupsi
 from experiments import machine_code, nvrtc
+from experiments.machine_code import jump_figures
 from experiments.models import WIDE, cycle, in_pairs, lowered, tandem
 from gpupsi._analysis.facts import facts_of
 from gpupsi._backends import compiled
@@ -399,6 +400,12 @@ def test_nvrtc_compiles_the_rounds_without_spills(name, architecture):
         pairs_spec(facts_of(gpupsi.load(name)._network)).system, 8, nvrtc.ARCHITECTURES[architecture]
     )
     assert nvrtc.compile_for(layout.source("rounds", 16), architecture).spilled == 0
+
+
+@pytest.mark.parametrize(("name", "architecture"), [("kanban_line", 80), ("two_machines", 120)])
+def test_nvrtc_compiles_the_jump_loop_without_spills(name, architecture):
+    _, registers, spilled, instructions = jump_figures(name, architecture)
+    assert registers < 255 and spilled == 0 and instructions > 100
 
 
 ENSEMBLE = {"level": "<learnt>", "particles": 9, "rounds": 12, "replicates": 3, "seed": 1}

@@ -6,8 +6,10 @@ must be is found from the spread of the pairs' averages, and no warm-up is added
 
 import importlib.util
 import os
+import re
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,8 +32,7 @@ _CASES = {
 }
 _STORM = """import stormpy, sys
 program = stormpy.parse_prism_program(sys.argv[1], prism_compatibility=True)
-program = stormpy.preprocess_symbolic_input(program, [], sys.argv[2])[0].as_prism_program()
-asked = stormpy.parse_properties_for_prism_program(sys.argv[3], program)
+asked = stormpy.parse_properties(sys.argv[2], context=program)
 stormpy.model_checking(stormpy.build_model(program, asked), asked[0])
 """
 
@@ -39,20 +40,20 @@ stormpy.model_checking(stormpy.build_model(program, asked), asked[0])
 def storm(path: Path, constants: dict[str, Any], asked: str) -> float | str:
     if not importlib.util.find_spec("stormpy"):
         return "not installed"
-    line = [
-        sys.executable,
-        "-c",
-        _STORM,
-        str(path),
-        ",".join(f"{k}={v}" for k, v in constants.items()),
-        asked,
-    ]
-    try:
-        return seconds(partial(subprocess.run, line, capture_output=True, check=True, timeout=_STORM_SECONDS))
-    except subprocess.TimeoutExpired:
-        return f"over {_STORM_SECONDS}"
-    except subprocess.CalledProcessError:
-        return "fails"
+    text = path.read_text("utf-8", "replace")
+    for name, value in constants.items():
+        text = re.sub(rf"(const\s+(int\s+)?{name})\s*;", rf"\1 = {value};", text)
+    with tempfile.TemporaryDirectory() as folder:
+        (filled := Path(folder, "model.sm")).write_text(text, "utf-8")
+        line = [sys.executable, "-c", _STORM, str(filled), asked]
+        try:
+            return seconds(
+                partial(subprocess.run, line, capture_output=True, check=True, timeout=_STORM_SECONDS)
+            )
+        except subprocess.TimeoutExpired:
+            return f"over {_STORM_SECONDS}"
+        except subprocess.CalledProcessError:
+            return "fails"
 
 
 def _row(model: gpupsi.Model, measure: str, report: Report) -> list[Any]:

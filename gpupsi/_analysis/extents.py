@@ -24,7 +24,8 @@ def static_extent(network: Network, conserved: Conserved, is_elementary: bool) -
     tops = list(network.capacities)
     if not is_elementary:
         tops = [min(top, conserved.most([queue])) for queue, top in enumerate(tops)]
-        tops = [min(top, _most_tasks(network)) for top in tops]
+        most = _most_tasks(network)
+        tops = [min(top, most) for top in tops]
         for region in network.regions:
             for queue in region.queues:
                 if region.kind is None or {region.kind} == dict(network.queues[queue].laws).keys():

@@ -11,7 +11,7 @@ from experiments.report import Report
 from gpupsi._analysis.facts import facts_of
 from gpupsi._backends.cuda.layout import lay_out
 from gpupsi._codegen.patterns import word_bits
-from gpupsi._codegen.routines import routine_source
+from gpupsi._codegen.routines import cuda_kernel
 from gpupsi._events.system import System
 from gpupsi._methods.jumps.running import jump_spec, paths_of
 from gpupsi._methods.pairs.pilot import pairs_spec
@@ -73,7 +73,7 @@ def systems(names: list[str]) -> Iterator[tuple[str, str, System]]:
 def jump_figures(name: str, architecture: int) -> tuple[int, int, int, int]:
     """Of one trajectory's kernel: the model's events, registers, spills and all its instructions."""
     system = jump_spec(facts_of(gpupsi.load(name)._network)).system
-    source = routine_source(paths_of(system).single, "cuda/routine.cu")
+    source = cuda_kernel(paths_of(system).single).source
     cubin, registers, spilled = compile_for(source, architecture)
     return len(system.events), registers, spilled, len(re.findall(r"/\*[0-9a-f]{4,}\*/", disassemble(cubin)))
 

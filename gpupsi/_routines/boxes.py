@@ -90,6 +90,8 @@ def _applied(writer: Writer, op: Op, *parts: Bounds) -> Bounds:
 class Box:
     def __init__(self, writer: Writer, system: System, lower: range, upper: range) -> None:
         self.writer, self.system, self.lower, self.upper = writer, system, lower, upper
+        for rows in lower, upper:
+            writer.as_counts(rows, (component.top for component in system.components))
 
     def read(self, component: int) -> Bounds:
         return Bounds(self.writer[self.lower[component]], self.writer[self.upper[component]])

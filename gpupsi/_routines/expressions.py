@@ -16,7 +16,8 @@ Reader: TypeAlias = Callable[[int], Value]  # gives a component
 _PLAIN = {Op.ADD: "add", Op.SUB: "sub", Op.MUL: "mul", Op.DIV: "divide", Op.MIN: "lesser", Op.MAX: "greater"}
 _PLAIN |= {Op.LT: "lt", Op.LE: "le", Op.EQ: "eq", Op.NE: "ne"}
 _FUNCTIONS = {Op.FLOOR: "floor_of", Op.SQRT: "root", Op.EXP: "exp_of", Op.LOG: "log_of", Op.POW: "power_of"}
-_PARTIAL = (Op.DIV, Op.FLOORDIV, Op.MOD, Op.SQRT, Op.EXP, Op.POW)
+_DIVISIONS = (Op.DIV, Op.FLOORDIV, Op.MOD)
+PARTIAL = (*_DIVISIONS, Op.SQRT, Op.EXP, Op.POW, Op.LOG)
 
 
 def value_of(writer: Writer, code: Code, read: Reader, undefined: float = 0.0) -> Value:
@@ -38,7 +39,7 @@ def value_of(writer: Writer, code: Code, read: Reader, undefined: float = 0.0) -
             bad |= others[0]
         if op is Op.LOG:
             bad |= values[0] <= 0
-        elif op in _PARTIAL and not (op is Op.DIV and values[1].known):
+        elif op in PARTIAL and not (op in _DIVISIONS and values[1].known):
             bad |= ~(writer.most(found, -found) < _limits.MAGNITUDE)
         if op is Op.POW:
             base, power = values

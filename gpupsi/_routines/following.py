@@ -48,14 +48,12 @@ class Following(Paths):
         system, numbers = self.system, own.numbers(TAGGED, ENTRY)
         is_armed, is_first = writer[self.armed] > 0, writer[self.armed] > _LATER
         may_pass = ~is_first | writer.truth(system.level is not None)
-        widths = [(is_armed if system.events[k].role == ENTRY else may_pass) * own.rate(k) for k in numbers]
-        jump = Jump(writer, widths, writer.argument("until"), own, own.is_timed & ~is_armed)
+        allowed = {k: is_armed if system.events[k].role == ENTRY else may_pass for k in numbers}
+        jump = Jump(own.segments(allowed), writer.argument("until"), own, own.is_timed & ~is_armed)
         entries = [j for j, k in enumerate(numbers) if system.events[k].role == ENTRY]
         factor = jump.total
         if system.level is not None:
-            others = functools.reduce(
-                operator.add, (w for j, w in enumerate(widths) if j not in entries), writer.real(0)
-            )
+            others = own.segments({k: may_pass for k in numbers if system.events[k].role != ENTRY}).ends[-1]
             factor = writer.choose(is_first, jump.total, jump.total / others)
         writer[self.weight] *= writer.choose(is_armed, factor, 1)
         is_inside = own.read(system.stage).equals(INSIDE)

@@ -6,6 +6,7 @@ from functools import cached_property
 from gpupsi._events.system import System
 from gpupsi._expressions.code import Code
 from gpupsi._routines.routine import DONE, Routine, Rows, Value, Writer
+from gpupsi._routines.segments import Segments
 from gpupsi._routines.state import Jump, State
 
 
@@ -53,9 +54,10 @@ class Paths:
 
     @cached_property
     def coupled(self) -> Routine:
-        """It stops where they meet. An event is drawn at the larger of its two rates, and fires in each with
-        that one's share (Anderson 2012). The share `apart` of what they have in common is not shared, which
-        breaks a difference of parity. If `is_late`, their difference is integrated in place of the first."""
+        """It stops where they meet, unless it `goes_on`. An event is drawn at the larger of its two rates,
+        and fires in each with that one's share (Anderson 2012). The share `apart` of what they have in common
+        is not shared, which breaks a difference of parity. If `is_late`, their difference is integrated in
+        place of the first."""
         writer = Writer(self.rows)
         first, second = (State(writer, self.system, rows) for rows in (self.first, self.second))
         numbers, timetable = first.numbers(), self.system.network.timetable
@@ -65,7 +67,9 @@ class Paths:
         moves = ~first.is_timed | second.is_timed, ~second.is_timed | first.is_timed
         rates = [(moves[0] * first.rate(k), moves[1] * second.rate(k)) for k in numbers]
         widths = [writer.most(a, b) + writer.argument("apart") * writer.least(a, b) for a, b in rates]
-        jump = Jump(writer, widths, writer.argument("until"), first, first.is_timed & second.is_timed)
+        jump = Jump(
+            Segments(writer, widths), writer.argument("until"), first, first.is_timed & second.is_timed
+        )
         is_late = writer.mask(writer.argument("is_late"))
         with writer.when(~is_late):
             self._integrate(writer, first, jump)
@@ -80,7 +84,9 @@ class Paths:
         second.move(jump, zip(numbers, theirs, strict=True))
         have_met = first.equals(second)
         writer[self.unmet], writer[self.met_at] = ~have_met, writer[self.rows.time]
-        return writer.finish(first.outcome(second.outcome(have_met | jump.is_over)))
+        return writer.finish(
+            first.outcome(second.outcome((have_met & ~writer.argument("goes_on")) | jump.is_over))
+        )
 
     @cached_property
     def averaged(self) -> Routine:

@@ -5,7 +5,7 @@ kernels/common/routine.h and _backends/numpy/machine.py give the operations thei
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -36,6 +36,10 @@ class Routine:
     scalars: tuple[int, ...]  # the row of each variable
     cells: tuple[int, ...]
     numbers: tuple[float | str, ...]  # a name stands for an argument of each run
+    tops: dict[int, int]  # of the rows that hold whole numbers from 0 up
+
+    def row(self, variable: Variable) -> int:
+        return (self.cells if variable.is_cell else self.scalars)[variable.place]
 
     def filled(self, arguments: dict[str, float]) -> list[float]:
         return [float(arguments[each]) if isinstance(each, str) else each for each in self.numbers] or [0.0]
@@ -130,6 +134,7 @@ class Writer:
         self._held: dict[int, Value] = {}  # the value that a row is known to have
         self._variables: dict[int, Variable] = {}
         self._scalars, self._cells, self._numbers = list[int](), list[int](), list[float | str]()
+        self._tops: dict[int, int] = {}
         self._where = self.truth(True)
         self.is_new = self.apply("is_new")
 
@@ -210,6 +215,14 @@ class Writer:
         self[self.rows.draws] = count + 1
         return self.apply("uniform", both), self.apply("exponential_of", both)
 
+    def as_counts(self, rows: Iterable[int], tops: Iterable[int]) -> None:
+        """These rows only ever hold whole numbers, from 0 to their tops."""
+        self._tops.update(zip(rows, tops, strict=True))
+
+    def place(self, value: Value, top: Value) -> Value:
+        """The floor of a value from 0 to `top`. Of any other value, nothing may be made."""
+        return self.apply("place", value, detail=(top.number,))
+
     def as_cells(self, rows: range) -> None:
         for row in (row for row in rows if row not in self._variables):
             self._variables[row] = Variable(len(self._cells), True)
@@ -276,4 +289,4 @@ class Writer:
                 needed.update(operation.operands)
                 kept[number] = operation
         parts = tuple(self._scalars), tuple(self._cells), tuple(self._numbers)
-        return Routine(dict(reversed(kept.items())), last, *parts)
+        return Routine(dict(reversed(kept.items())), last, *parts, self._tops)

@@ -12,6 +12,7 @@ from gpupsi._events.system import System
 from gpupsi._expressions.code import Code
 from gpupsi._routines.boxes import Box
 from gpupsi._routines.routine import FIRST_ALARM, Routine, Rows, Writer
+from gpupsi._routines.segments import Segments
 from gpupsi._routines.state import Jump, State
 
 
@@ -35,7 +36,7 @@ class Skipping:
             for component, top in enumerate(system.start_box.tolist()):
                 box.write(component, (0, top))
         numbers = [k for k, event in enumerate(system.events) if event.updates]
-        jump = Jump(writer, [box.highest_rate(k) for k in numbers], writer.argument("until"))
+        jump = Jump(Segments(writer, [box.highest_rate(k) for k in numbers]), writer.argument("until"))
         chosen = [
             (k, system.events[k], jump.chosen(j), jump.point - jump.ends[j]) for j, k in enumerate(numbers)
         ]

@@ -16,6 +16,7 @@ from gpupsi._expressions.algebra import number
 from gpupsi._expressions.code import Code
 from gpupsi._routines.following import Following
 from gpupsi._routines.routine import Routine, Writer
+from gpupsi._routines.segments import Segments
 from gpupsi._routines.state import Jump, State
 
 WITHOUT_RARE, BEFORE_RARE = range(2)
@@ -50,7 +51,7 @@ class Rounds(Following):
         until = writer.choose(
             has_stopped, -1, writer.choose(is_before, writer[self.forced_at], writer.argument("until"))
         )
-        jump = Jump(writer, widths, until, state, state.is_timed & ~is_forced)
+        jump = Jump(Segments(writer, widths), until, state, state.is_timed & ~is_forced)
         writer[self.hazard] += jump.spent * functools.reduce(operator.add, map(operator.mul, are_rare, rates))
         with writer.when(is_forced):
             rate = functools.reduce(operator.add, (jump.chosen(k) * rate for k, rate in enumerate(rates)))

@@ -3,16 +3,17 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 
 from gpupsi._events.formulas import chance
 from gpupsi._events.system import SCHEDULED, Case, Event, System
-from gpupsi._expressions import conditions
+from gpupsi._expressions import algebra, conditions
 from gpupsi._expressions.code import Code
 from gpupsi._expressions.conditions import AtLeast, Condition
 from gpupsi._limits import CAPACITY
 from gpupsi._routines.expressions import holds, value_of
 from gpupsi._routines.routine import FIRST_ALARM, Operand, Value, Writer
+from gpupsi._routines.segments import GroupedSegments, Segments, factors
 
 LONGEST_STREAK = 2**22
 
@@ -21,6 +22,7 @@ class State:
     def __init__(self, writer: Writer, system: System, rows: range) -> None:
         self.writer, self.system, self.rows = writer, system, rows
         writer.as_cells(rows[system.scalars :])
+        writer.as_counts(rows, (component.top for component in system.components))
 
     def read(self, component: int) -> Value:
         is_fixed = not self.system.components[component].top
@@ -112,9 +114,18 @@ class State:
         ticks = [(event, jump.ticks) for event in self.system.events if event.role == SCHEDULED]
         self.fire([*((self.system.events[number], where) for number, where in chosen), *ticks])
 
+    def segments(self, allowed: Mapping[int, Operand]) -> Segments:
+        """Of the events of these numbers, each where it is allowed."""
+        tops, rates = [component.top for component in self.system.components], []
+        for number, where in allowed.items():
+            coin = (event := self.system.events[number]).coin()
+            own = factors(event.rate, chance(coin) if coin else algebra.number(1), tops)
+            rates.append((self.holds(event.guard()) & where, own))
+        return GroupedSegments(self.writer, rates, lambda code: value_of(self.writer, code, self.read))
+
     def jump(self, until: Operand) -> "Jump":
-        """Draws one of the model's own events. `take` then makes it."""
-        return Jump(self.writer, [self.rate(k) for k in self.numbers()], until, self)
+        """Draws one of the model's own events, at the model's own rates. `take` then makes it."""
+        return Jump(self.segments(dict.fromkeys(self.numbers(), True)), until, self)
 
     def take(self, jump: "Jump") -> None:
         self.move(jump, ((number, jump.chosen(k)) for k, number in enumerate(self.numbers())))
@@ -168,21 +179,14 @@ def _ends(component: int, case: Case, top: int) -> tuple[float, float]:
 
 
 class Jump:
-    """The draw of one event, from the segments that their rates take up end to end, and of its time."""
+    """The draw of one event, and of its time."""
 
     def __init__(
-        self,
-        writer: Writer,
-        widths: Sequence[Value],
-        until: Operand,
-        state: State | None = None,
-        is_timed: Value | None = None,
+        self, segments: Segments, until: Operand, state: State | None = None, is_timed: Value | None = None
     ) -> None:
         """The `state` says whether time passes, unless `is_timed` does, and where the schedules stand."""
-        self.writer, self.widths, self.ends, rows = writer, widths, [writer.real(0)], writer.rows
-        uniform, exponential = writer.draw()
-        for width in widths:
-            self.ends.append(self.ends[-1] + width)
+        self.segments, self.writer, self.ends = segments, (writer := segments.writer), segments.ends
+        (uniform, exponential), rows = writer.draw(), writer.rows
         self.total, self.began, self.ticks, end = (
             self.ends[-1],
             writer[rows.time],
@@ -215,6 +219,4 @@ class Jump:
         return self.writer.choose(is_timed, own, self.writer.real(1) / self.total) if is_flow else own
 
     def chosen(self, number: int) -> Value:
-        if self.widths[number].known == 0:
-            return self.writer.truth(False)
-        return (self.point < self.ends[number + 1]) & ~(self.point < self.ends[number])
+        return self.segments.holds(number, self.point)

@@ -8,7 +8,7 @@ from gpupsi._expressions.algebra import number
 from gpupsi._expressions.code import Code
 from gpupsi._routines.paths import Paths
 from gpupsi._routines.routine import DONE, Routine, Writer
-from gpupsi._routines.state import Jump, State
+from gpupsi._routines.state import State
 
 
 class Timeline(Paths):
@@ -39,7 +39,7 @@ class Timeline(Paths):
             ~is_early & state.is_timed & state.value(self.stop)
         )
         until = writer.choose(has_stopped, -1, writer.argument("until"))
-        jump = Jump(writer, [state.rate(k) for k in state.numbers()], until, state)
+        jump = state.jump(until)
         self._integrate(writer, state, jump)
         state.take(jump)
         return writer.finish(state.outcome(jump.is_over))

@@ -1,14 +1,16 @@
 // What the kernels of a routine share. gpupsi/_routines/routine.py says what a routine is.
-// Each backend defines Real, Mask and Whole for its lanes, and the operations of gpupsi/_backends/numpy/machine.py.
+// Each backend defines the operations of gpupsi/_backends/numpy/machine.py, and these types for its lanes:
+// Real, Mask and Whole, of which WIDE_PARTS hold all the lanes; and Count and Narrow, as in gpupsi/_codegen/counts.py.
 #pragma once
 #include "common/arguments.h"
 #include "common/elementary.h"
 #include "common/philox.h"
+#include "generated/sizes.h"
 
-constexpr int DONE = 1;
+constexpr int DONE = 1, OUTGROWN = -1;  // outcomes; the latter says that a count has passed its ROOM
 constexpr u64 JUMPS = 6ull << 61, ONE_BITS = 0x3FF0000000000000ull;
 
-// An array [row][item], `width` items wide. The step's scalars and then its cells are in the `rows`.
+// An array [row][item], `width` items wide. The step's reals, counts and cells are in the `rows`.
 // Unless `only` is negative, an item is left alone if it has 0 in that row.
 // Unless `numbered` is negative, that row has the item's place in the stream, which is otherwise its column.
 struct Items {
@@ -29,6 +31,10 @@ template <class Real> INLINE Real short_logarithm(Real mantissa, Real doublings)
     const Real high = (2.0 / 9 + x * (2.0 / 11)) + x2 * (2.0 / 13 + x * (2.0 / 15));
     return doublings * 0.6931471805599453 + ratio * (low + x4 * (high + x4 * (2.0 / 17)));
 }
+
+template <class Real> struct Parts {
+    Real of[WIDE_PARTS];
+};
 
 template <class Real> INLINE Real add(Real a, Real b) { return a + b; }
 template <class Real> INLINE Real sub(Real a, Real b) { return a - b; }

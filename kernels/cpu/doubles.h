@@ -5,7 +5,7 @@
 
 typedef VectorOf<double>::Type Real;
 typedef U64s Mask, Whole;
-constexpr int LANES = VECTOR_BYTES / 8;
+constexpr int PART_LANES = VECTOR_BYTES / 8;
 
 #if X86_BYTES == 32 && !defined(__clang__)  // GCC turns a choice by a mask into two comparisons
 INLINE bool any(Mask m) { return __builtin_ia32_movmskpd256((Real)m); }
@@ -19,7 +19,7 @@ INLINE Mask ne(Real a, Real b) { return (Mask)__builtin_ia32_cmppd256(a, b, 4); 
 #else
 INLINE bool any(Mask m) {
     u64 found = 0;
-    for (int lane = 0; lane < LANES; ++lane) found |= m[lane];
+    for (int lane = 0; lane < PART_LANES; ++lane) found |= m[lane];
     return found;
 }
 INLINE Real pick(Mask m, Real yes, Real no) { return (Real)((m & (Mask)yes) | (~m & (Mask)no)); }
@@ -43,7 +43,7 @@ INLINE Real keep(Mask m, Real x) { return (Real)(m & (Mask)x); }
 #define BY_LANE(head, value)                                           \
     SHARED_FUNCTION Real head {                                        \
         Real found = {};                                               \
-        for (int lane = 0; lane < LANES; ++lane) found[lane] = value;  \
+        for (int lane = 0; lane < PART_LANES; ++lane) found[lane] = value;  \
         return found;                                                  \
     }
 #if X86_BYTES == 32
@@ -61,46 +61,38 @@ BY_LANE(power_of(Real x, Real y), power(x[lane], y[lane]))
 BY_LANE(look_up(Real place, const double* table), table[(int)place[lane]])
 
 struct Drawn {
-    Real first, second;  // in [1, 2)
+    Parts<Real> uniform, exponential;
 };
 
 // Each lane holds a 32-bit word in its low half. The high half is rubbish until the end.
-INLINE Drawn draw(Real count, Whole index, u64 seed) {
-    const Whole tick = ((Whole)(count + 0x1p52) & (~0ull >> 12)) | JUMPS;
-    Whole a = tick, b = tick >> 32, c = index, d = index >> 32;
-    UNROLL(10)
-    for (u32 round = 0; round < 10; ++round) {
-        const Whole p = multiply_low(a, PHILOX_M0), q = multiply_low(c, PHILOX_M1);
-        a = (q >> 32) ^ (b ^ (u64)((u32)seed + round * PHILOX_W0)), b = q;
-        c = (p >> 32) ^ (d ^ (u64)((u32)(seed >> 32) + round * PHILOX_W1)), d = p;
+static __attribute__((noinline)) Drawn draw(const Parts<Real>& count, const Whole* index, u64 seed) {
+    constexpr int AT_ONCE = WIDE_PARTS > 1 ? 2 : 1;  // more would not fit the registers
+    Drawn found;
+    UNROLL(2)
+    for (int part = 0; part < WIDE_PARTS; part += AT_ONCE) {
+        Whole a[AT_ONCE], b[AT_ONCE], c[AT_ONCE], d[AT_ONCE], first = Whole{} + seed, second = first >> 32;
+        UNROLL(2)
+        for (int k = 0; k < AT_ONCE; ++k) {
+            const Whole tick = ((Whole)(count.of[part + k] + 0x1p52) & (~0ull >> 12)) | JUMPS;
+            a[k] = tick, b[k] = tick >> 32, c[k] = index[part + k], d[k] = index[part + k] >> 32;
+        }
+        UNROLL(10)
+        for (int round = 0; round < 10; ++round, first += PHILOX_W0, second += PHILOX_W1) {
+            UNROLL(2)
+            for (int k = 0; k < AT_ONCE; ++k) {
+                const Whole p = multiply_low(a[k], PHILOX_M0), q = multiply_low(c[k], PHILOX_M1);
+                a[k] = (q >> 32) ^ (b[k] ^ first), b[k] = q;
+                c[k] = (p >> 32) ^ (d[k] ^ second), d[k] = p;
+            }
+        }
+        UNROLL(2)
+        for (int k = 0; k < AT_ONCE; ++k) {
+            found.uniform.of[part + k] = (Real)((a[k] << 32 | (b[k] & 0xFFFFFFFFu)) >> 12 | ONE_BITS) - 1;
+            const Real other = (Real)((c[k] << 32 | (d[k] & 0xFFFFFFFFu)) >> 12 | ONE_BITS);
+            const Whole shifted = (Whole)(other - (1 - 0x1p-53)) + (ONE_BITS - 0x3FE6A09E667F3BCDull);
+            const Real doublings = (Real)(shifted >> 52 | 0x4330000000000000ull) - (0x1p52 + 1023);
+            found.exponential.of[part + k] = -short_logarithm((Real)((shifted & (~0ull >> 12)) + 0x3FE6A09E667F3BCDull), doublings);
+        }
     }
-    return {(Real)((a << 32 | (b & 0xFFFFFFFFu)) >> 12 | ONE_BITS), (Real)((c << 32 | (d & 0xFFFFFFFFu)) >> 12 | ONE_BITS)};
-}
-
-INLINE Real uniform(Drawn drawn) { return drawn.first - 1; }
-
-INLINE Real exponential_of(Drawn drawn) {
-    const Whole bits = (Whole)(drawn.second - (1 - 0x1p-53)), shifted = bits + (ONE_BITS - 0x3FE6A09E667F3BCDull);
-    const Real doublings = (Real)(shifted >> 52 | 0x4330000000000000ull) - (0x1p52 + 1023);
-    return -short_logarithm((Real)((shifted & (~0ull >> 12)) + 0x3FE6A09E667F3BCDull), doublings);
-}
-
-SHARED_FUNCTION void put(Mask where, Real length, Real token, Real* line) {
-    for (int lane = 0; lane < LANES; ++lane) {
-        double& cell = ((double*)(line + (int)length[lane]))[lane];
-        cell = where[lane] ? token[lane] : cell;
-    }
-}
-
-SHARED_FUNCTION void take(Mask where, Real length, Real place, Real* line) {
-    for (Real at = constant(1); any(where &= le(at, length)); at += 1, ++line) line[0] = pick(where & le(place, at), line[1], line[0]);
-}
-
-SHARED_FUNCTION void copy_cells(Mask where, Real length, Real* to, const Real* from) {
-    for (Real at = constant(1); any(where &= le(at, length)); at += 1, ++to, ++from) *to = pick(where, *from, *to);
-}
-
-SHARED_FUNCTION Mask same_cells(Mask same, Real length, const Real* first, const Real* second) {
-    for (Real at = constant(1); any(same & le(at, length)); at += 1) same &= eq(*first++, *second++);
-    return same;
+    return found;
 }

@@ -1,46 +1,74 @@
 // Runs a routine with an item in each lane. A lane whose item is done takes the next, so none waits for the slowest.
-#include "cpu/doubles.h"
+#include "cpu/counts.h"
 #include "generated/routine.h"
 
-static __attribute__((noinline)) Real steps(Real* __restrict__ held, const double* __restrict__ numbers, Mask is_new, Whole index, u64 seed, const volatile int* stop) {
-    for (;; is_new = Mask{}) {
-        const Real outcome = step(held, held + SCALARS, numbers, is_new, index, seed);
-        if (any(ne(outcome, Real{})) || *stop) return outcome;
+constexpr bool HAS_WIDE_CELLS = sizeof(Cell{}[0]) == 8;
+
+// The variables of all the lanes.
+struct Held {
+    Real reals[REALS * WIDE_PARTS];
+    Count counts[COUNTS];
+    Cell cells[CELLS * (HAS_WIDE_CELLS ? WIDE_PARTS : 1)];
+
+    // Calls `each` with the number of every variable, and the place where the lane has it.
+    template <class Each> __attribute__((always_inline)) void visit(int lane, Each each) {
+        const int part = lane % WIDE_PARTS, own = lane / WIDE_PARTS;
+        for (int k = 0; k < REALS; ++k) each(k, ((double*)(reals + k * WIDE_PARTS + part))[own]);
+        for (int k = 0; k < COUNTS; ++k) each(REALS + k, ((CountLane*)(counts + k))[lane]);
+        for (int k = 0; k < CELLS; ++k) {
+            if constexpr (HAS_WIDE_CELLS) each(REALS + COUNTS + k, ((double*)(cells + part * CELLS + k))[own]);
+            else each(REALS + COUNTS + k, ((CountLane*)(cells + k))[lane]);
+        }
+    }
+};
+
+static __attribute__((noinline)) Count steps(Held* __restrict__ held, const double* __restrict__ numbers, Narrow is_new, const Whole* index, u64 seed, const volatile int* stop) {
+    for (;; is_new = Narrow{}) {
+        const Count outcome = step(held->reals, held->counts, held->cells, numbers, is_new, index, seed);
+        if (any(ne(outcome, Count{})) || *stop) return outcome;
     }
 }
 
-// `scratch` has room for one more vector than the variables. Returns early once *stop is set, or when it sets *alarm.
-KERNEL run(Items items, Stream stream, const double* numbers, u32* alarm, void* scratch, const volatile int* stop) {
-    Real* const held = (Real*)(((u64)scratch + VECTOR_BYTES - 1) / VECTOR_BYTES * VECTOR_BYTES);
-    double* const flat = (double*)held;
+// Runs the items that are left, and clears that mark of each as it ends. `scratch` has room for a Held and one vector.
+// Returns early once *stop is set, when it sets *alarm, or when a count does not fit its lane.
+KERNEL run(Items items, Stream stream, const double* numbers, u8* is_left, u32* alarm, void* scratch, const volatile int* stop) {
+    Held* const held = (Held*)(((u64)scratch + VECTOR_BYTES - 1) / VECTOR_BYTES * VECTOR_BYTES);
     i64 item[LANES], next = 0;
-    Whole index = {};
-    Mask is_free = ~Mask{}, is_live = {};
+    bool is_live[LANES];
+    Whole index[WIDE_PARTS] = {};
+    Narrow is_free = ~Narrow{};
     while (!*stop) {
-        int some = -1;
+        int live = -1;
+        bool fits = true;
         for (int lane = 0; lane < LANES; ++lane) {
             if (is_free[lane]) {
-                while (next < items.width && !items.is_wanted(next)) ++next;
-                is_live[lane] = next < items.width ? ~0ull : 0;
-                item[lane] = next++;
-                if (is_live[lane]) index[lane] = stream.first + items.place(item[lane]);
-                for (int k = 0; is_live[lane] && k < SCALARS + CELLS; ++k) flat[k * LANES + lane] = items.at(k, item[lane]);
+                while (next < items.width && !is_left[next]) ++next;
+                is_live[lane] = next < items.width;
+                if (is_live[lane]) item[lane] = next++;
             }
-            if (is_live[lane]) some = lane;
+            if (is_live[lane]) live = lane;
         }
-        if (some < 0) return;
-        // A spare lane repeats another, so that it holds a valid state and ends with it.
+        if (live < 0) return;
         for (int lane = 0; lane < LANES; ++lane) {
-            if (is_live[lane] || !is_free[lane]) continue;
-            index[lane] = index[some], is_free[lane] = is_free[some];
-            for (int k = 0; k < SCALARS + CELLS; ++k) flat[k * LANES + lane] = flat[k * LANES + some];
+            if (!is_free[lane]) continue;
+            // A spare lane repeats an item that has not ended, so that it holds a valid state.
+            if (!is_live[lane]) item[lane] = item[live];
+            index[lane % WIDE_PARTS][lane / WIDE_PARTS] = stream.first + items.place(item[lane]);
+            held->visit(lane, [&](int k, auto& own) {
+                const double value = items.at(k, item[lane]);
+                if constexpr (sizeof(own) < 8) fits &= value <= ROOM;
+                own = sizeof(own) < 8 ? least<double>(value, ROOM) : value;
+            });
         }
-        const Real outcome = steps(held, numbers, is_free, index, stream.seed, stop);
-        is_free = ne(outcome, Real{});
+        if (!fits) return;
+        const Count outcome = steps(held, numbers, is_free, index, stream.seed, stop);
+        is_free = ne(outcome, Count{});
         for (int lane = 0; lane < LANES; ++lane) {
             if (!is_free[lane] || !is_live[lane]) continue;
+            if (outcome[lane] == OUTGROWN) return;
             if (outcome[lane] > DONE) return (void)(*alarm = (u32)outcome[lane]);
-            for (int k = 0; k < SCALARS + CELLS; ++k) items.at(k, item[lane]) = flat[k * LANES + lane];
+            held->visit(lane, [&](int k, auto& own) { items.at(k, item[lane]) = own; });
+            is_left[item[lane]] = 0;
         }
     }
 }

@@ -3,18 +3,26 @@
 #include "common/routine.h"
 
 typedef double Real;
-typedef bool Mask;
+typedef int Count;
+typedef bool Mask, Narrow;
 typedef u64 Whole;
 
 INLINE bool any(Mask m) { return m; }
-INLINE Real pick(Mask m, Real yes, Real no) { return m ? yes : no; }
-INLINE Real keep(Mask m, Real x) { return m ? x : 0; }
-INLINE Real lesser(Real a, Real b) { return least(a, b); }
-INLINE Real greater(Real a, Real b) { return most(a, b); }
-INLINE Mask lt(Real a, Real b) { return a < b; }
-INLINE Mask le(Real a, Real b) { return a <= b; }
-INLINE Mask eq(Real a, Real b) { return a == b; }
-INLINE Mask ne(Real a, Real b) { return a != b; }
+template <class V> INLINE V pick(Mask m, V yes, V no) { return m ? yes : no; }
+template <class V> INLINE V keep(Mask m, V x) { return m ? x : 0; }
+template <class V> INLINE V lesser(V a, V b) { return least(a, b); }
+template <class V> INLINE V greater(V a, V b) { return most(a, b); }
+template <class V> INLINE Mask lt(V a, V b) { return a < b; }
+template <class V> INLINE Mask le(V a, V b) { return a <= b; }
+template <class V> INLINE Mask eq(V a, V b) { return a == b; }
+template <class V> INLINE Mask ne(V a, V b) { return a != b; }
+INLINE Count count_of(double x) { return (Count)x; }
+INLINE Count count_at(const double* x) { return *(const Count*)x; }
+INLINE Narrow narrow_truth(double holds) { return holds != 0; }
+INLINE Narrow narrow_mask(Mask m) { return m; }
+INLINE Count narrow_value(Real x) { return (Count)x; }
+template <int PART> INLINE Mask wide_mask(Narrow m) { return m; }
+template <int PART> INLINE Real wide_value(Count x) { return x; }
 INLINE Real constant(double x) { return x; }
 INLINE Real number(const double* x) { return *x; }
 INLINE Real undefined() { return not_a_number(); }
@@ -29,32 +37,32 @@ INLINE Real log_of(Real x) { return logarithm(x); }
 INLINE Real power_of(Real x, Real y) { return power(x, y); }
 INLINE Real look_up(Real place, const double* table) { return table[(int)place]; }
 
-INLINE Words draw(Real count, Whole index, u64 seed) {
-    const u64 tick = (u64)(i64)count | JUMPS;
-    return philox({(u32)tick, (u32)(tick >> 32), (u32)index, (u32)(index >> 32)}, seed);
-}
+struct Drawn {
+    Parts<Real> uniform, exponential;
+};
 
-INLINE Real uniform(Words drawn) { return from_bits(((u64)drawn.a << 32 | drawn.b) >> 12 | ONE_BITS) - 1; }
-
-INLINE Real exponential_of(Words drawn) {
+INLINE Drawn draw(Parts<Real> count, const Whole* index, u64 seed) {
+    const u64 tick = (u64)(i64)count.of[0] | JUMPS;
+    const Words drawn = philox({(u32)tick, (u32)(tick >> 32), (u32)*index, (u32)(*index >> 32)}, seed);
     const u64 bits = bits_of(from_bits(((u64)drawn.c << 32 | drawn.d) >> 12 | ONE_BITS) - (1 - 0x1p-53));
     const u64 shifted = bits + (ONE_BITS - 0x3FE6A09E667F3BCDull);
-    return -short_logarithm(from_bits((shifted & (~0ull >> 12)) + 0x3FE6A09E667F3BCDull), (double)((int)(shifted >> 52) - 1023));
+    const Real mantissa = from_bits((shifted & (~0ull >> 12)) + 0x3FE6A09E667F3BCDull);
+    return {{{from_bits(((u64)drawn.a << 32 | drawn.b) >> 12 | ONE_BITS) - 1}}, {{-short_logarithm(mantissa, (double)((int)(shifted >> 52) - 1023))}}};
 }
 
-INLINE void put(Mask where, Real length, Real token, Real* line) {
+template <class V> INLINE void put(Mask where, V length, V token, V* line) {
     if (where) line[(int)length] = token;
 }
 
-INLINE void take(Mask where, Real length, Real place, Real* line) {
+template <class V> INLINE void take(Mask where, V length, V place, V* line) {
     for (int at = (int)place; where && at <= length; ++at) line[at - 1] = line[at];
 }
 
-INLINE void copy_cells(Mask where, Real length, Real* to, const Real* from) {
+template <class V> INLINE void copy_cells(Mask where, V length, V* to, const V* from) {
     for (int at = 0; where && at < length; ++at) to[at] = from[at];
 }
 
-INLINE Mask same_cells(Mask same, Real length, const Real* first, const Real* second) {
+template <class V> INLINE Mask same_cells(Mask same, V length, const V* first, const V* second) {
     for (int at = 0; same && at < length; ++at) same = first[at] == second[at];
     return same;
 }

@@ -9,30 +9,30 @@ from gpupsi._backends.cpu.compiler import CompileError, Compiler
 from gpupsi._backends.cpu.library import libraries, library
 from gpupsi._backends.machine import Alarmed, Machine
 from gpupsi._backends.numpy.machine import NumpyMachine
-from gpupsi._codegen.routines import routine_source
+from gpupsi._codegen.routines import cpu_kernel
 from gpupsi._events.stream import Stream
 from gpupsi._routines.routine import Routine
 from gpupsi._stop import Stop
 from gpupsi._types import Array
 
-_KERNEL = "cpu/routine.cpp"
 # A step is one long block that is vectorised already. These take half the time to compile, and run as fast.
 _QUICK_FLAGS = ("-O1", "-fno-tree-vectorize")
 
 
 class CpuMachine(CompiledMemory, Machine):
-    name, granule = "cpu", 16
+    name, granule = "cpu", 32
 
     def __init__(self, stop: Stop, compiler: Compiler) -> None:
         self.stop, self._compiler = stop, compiler
         self._quick = compiler._replace(command=(*compiler.command, *_QUICK_FLAGS))
         self._has_failed = False
+        self._outgrown: set[Routine] = set()  # a count has not fitted their narrow lanes
 
     def launch(self, kernel: str, items: int, stack: int = LEAST_STACK, /, **arguments: Any) -> None:
         library(self._quick, batch_source(8, stack, kernel)).call(kernel, **arguments)
 
     def prepare(self, *routines: Routine) -> None:
-        sources = [routine_source(routine, _KERNEL) for routine in routines]
+        sources = [cpu_kernel(routine).source for routine in routines]
         try:
             libraries(self._quick, [*sources, batch_source(8, LEAST_STACK, "total")])
         except CompileError:  # which has had its notice
@@ -49,23 +49,30 @@ class CpuMachine(CompiledMemory, Machine):
     ) -> None:
         if self._has_failed:
             return NumpyMachine(self.stop).run(routine, items, stream, only, numbered, **arguments)
-        rows, alarm = np.array([*routine.scalars, *routine.cells]), np.zeros(1, np.uint32)
-        library(self._quick, routine_source(routine, _KERNEL)).call(
-            "run",
-            items={
-                "values": items,
-                "width": items.shape[1],
-                "rows": rows,
-                "only": only,
-                "numbered": numbered,
-            },
-            stream=stream._asdict(),
-            numbers=np.array(routine.filled(arguments)),
-            alarm=alarm,
-            scratch=np.empty((len(rows) + 1, self._compiler.vector_bytes), np.uint8),
-            stop=self.stop.flag,
-        )
-        self.stop.check()
-        if alarm[0]:
-            raise Alarmed(int(alarm[0]))
-        return None
+        is_left = np.ones(items.shape[1], np.uint8) if only < 0 else (items[only] != 0).view(np.uint8)
+        while True:
+            kernel, alarm = cpu_kernel(routine, routine not in self._outgrown), np.zeros(1, np.uint32)
+            library(self._quick, kernel.source).call(
+                "run",
+                items={
+                    "values": items,
+                    "width": items.shape[1],
+                    "rows": kernel.rows,
+                    "only": only,
+                    "numbered": numbered,
+                },
+                stream=stream._asdict(),
+                numbers=kernel.numbers(routine, arguments),
+                is_left=is_left,
+                alarm=alarm,
+                scratch=np.empty(
+                    (kernel.parts * len(kernel.rows) + 1, self._compiler.vector_bytes), np.uint8
+                ),
+                stop=self.stop.flag,
+            )
+            self.stop.check()
+            if alarm[0]:
+                raise Alarmed(int(alarm[0]))
+            if not is_left.any():
+                return None
+            self._outgrown.add(routine)

@@ -5,7 +5,7 @@ import numpy as np
 from gpupsi._backends.base import Buffer
 from gpupsi._backends.cuda.memory import CardMemory
 from gpupsi._backends.machine import Alarmed, Machine
-from gpupsi._codegen.routines import routine_source
+from gpupsi._codegen.routines import cuda_kernel
 from gpupsi._events.stream import Stream
 from gpupsi._routines.routine import Routine
 from gpupsi._stop import Stop
@@ -33,21 +33,21 @@ class CudaMachine(CardMemory, Machine):
         numbered: int = -1,
         **arguments: float,
     ) -> None:
-        width, rows = items.shape[1], self.upload(np.array([*routine.scalars, *routine.cells]))
+        kernel = cuda_kernel(routine)
+        width, rows = items.shape[1], self.upload(kernel.rows)
         given = {
             "items": {"values": items, "width": width, "rows": rows, "only": only, "numbered": numbered},
             "stream": stream._asdict(),
-            "numbers": self.upload(np.array(routine.filled(arguments))),
+            "numbers": self.upload(kernel.numbers(routine, arguments)),
             "stages": self.zeros((width,), np.uint8),
         }
         cost, is_running = _DOUBLE_COST * len(routine.operations) * max(width / self.granule, 1), True
         while is_running:
             self.stop.check()
             steps, status = min(max(int(self._queue.allowance / cost), 1), 2**20), self.zeros((2,), np.uint32)
-            source = routine_source(routine, "cuda/routine.cu")
             allowance = self._queue.allowance
             with self._queue.paced(steps * cost):
-                self.launch_from(source, "run", width, given | {"steps": steps, "status": status})
+                self.launch_from(kernel.source, "run", width, given | {"steps": steps, "status": status})
             is_running, alarm = self.download(status).tolist()
             if not is_running:  # every item ended early, which says nothing of the card's speed
                 self._queue.allowance = allowance

@@ -47,6 +47,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pick": np.where,
     "keep": lambda where, value: np.where(where, value, 0.0),
     "floor_of": np.floor,
+    "place": np.floor,
     "root": np.sqrt,
     "exp_of": elementary.exp,
     "log_of": elementary.log,

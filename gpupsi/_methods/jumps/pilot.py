@@ -163,8 +163,12 @@ def _from_afar(machine: Machine, paths: Paths, apart: float, limit: int) -> tupl
             items = fresh_items(machine, paths, _TILTED)
             items.stream = PILOT_STREAM._replace(seed=1 + number)
             with contextlib.suppress(Alarmed):  # a line is not made longer for this
-                items.run(paths.single, -1, until=NEVER, most=events, **rate_arguments(rates))
+                # This routine takes any rates. Its two trajectories stay together, and one is then put back.
+                pushed = rate_arguments(rates) | {"apart": 0, "is_late": 0, "goes_on": 1}
+                start = items.read(paths.second)
+                items.run(paths.coupled, -1, until=NEVER, most=events, **pushed)
                 values = items.read(range(paths.rows.size))
+                values[paths.second] = start
                 values[paths.rows.offset] -= values[paths.rows.time] * (values[paths.rows.time] < NEVER)
                 values[[paths.rows.time, paths.rows.draws]], far = 0, values[paths.first]
                 pairs = Items(machine, system, PILOT_STREAM, values)

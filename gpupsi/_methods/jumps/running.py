@@ -37,7 +37,7 @@ PILOT_STREAM = Stream(seed=0, first=2**62 + 2**41)
 NEVER = 1e100  # a time
 _FIRST_LINE = 24  # customers; a longer line costs time whenever an item is loaded
 _TASK_COST = 1e8  # about a tenth of a second, before the pace is known
-_DRAW_COST, _OPERATION_COST = 3.0, 0.045  # in the units of a budget, with four lanes
+_DRAW_COST, _OPERATION_COST = 5.0, 0.012  # in the units of a budget, with sixteen lanes
 
 
 def jump_spec(facts: Facts, only: Iterable[int] = ()) -> SystemSpec:
@@ -103,6 +103,7 @@ class Items:
         self._arguments = rate_arguments(event.rate for event in system.events) | {
             "most": math.inf,
             "restarts": 0,
+            "goes_on": 0,
         }
 
     def run(self, routine: Routine, only: int = -1, **arguments: Any) -> None:

@@ -11,6 +11,7 @@ from experiments.rare_models import KINDS, OTHERS, RARE, behind_five
 from experiments.report import Report
 from experiments.timing import best_time
 
+_CLOSED = ("closed, with users", "closed cycle of 4", "machine repair")
 _COVERED = {"many ordinary steps": RARE["shortest of two"], **KINDS}
 
 
@@ -31,8 +32,9 @@ def _error(run: gpupsi.RareEvent) -> float:
 
 def times(report: Report) -> None:
     models = {name: (model, model) for name, model in (RARE | KINDS).items()}
-    models |= {f"{name}, behind five": (behind_five(model), model) for name, model in KINDS.items()}
     models |= {name: (model, model) for name, model in OTHERS.items()}
+    are_open = {name: model for name, (model, _) in models.items() if name not in _CLOSED}
+    models |= {f"{name}, behind five": (behind_five(model), model) for name, model in are_open.items()}
     n = report.size(500_000, 3000)
     draw = partial(gpupsi.sample, gpupsi.load("critical_line"), n, seed=1, threads=1)
     unit, rows = best_time(draw, 3) * 1.5e6 / n, []

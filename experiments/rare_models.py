@@ -1,5 +1,6 @@
 """Rare events of different structure, with probabilities from 1e-9 to 1e-20."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,11 @@ def behind_five(model: gpupsi.Model) -> gpupsi.Model:
     """Too large to solve. Yet by Burke's theorem what leaves the five is Poisson, so the value is the
     same."""
     data, names = model.to_dict(), [f"u{k}" for k in range(5)]
-    rate = data["arrivals"][0]["rate"]
-    data["queues"] |= {name: {"rate": max(3 * rate, 1)} for name in names}
-    data["routes"] = [{"from": a, "to": b} for a, b in zip(names, [*names[1:], "q"], strict=True)]
-    data["arrivals"][0]["to"] = names[0]
+    first = data["arrivals"][0]
+    entry = {key: first.pop(key) for key in ("to", "choose", "batch") if key in first}
+    data["queues"] |= {name: {"rate": 4 * first["rate"]} for name in names}
+    line = [{"from": a, "to": b} for a, b in itertools.pairwise(names)]
+    data["routes"], first["to"] = [*data.get("routes", ()), *line, {"from": names[-1], **entry}], names[0]
     return gpupsi.Model(**data)
 
 

@@ -24,10 +24,11 @@ UNIT = 2**1074  # every float is a whole number of 1 / UNIT
 class Tuning:
     """Choices that never change a sample. Each is made automatically unless set."""
 
-    loop: str | None = None  # see cpu_loops.py and cuda_layout.py
+    loop: str | None = None  # see cpu/loops.py and cuda/layout.py
     least_bits: int = 8
     batch: int | None = None
     first_horizon: int | None = None
+    has_measures: bool = False  # so their kernels are worth compiling beside the model's
 
 
 class Slots(NamedTuple):

@@ -9,6 +9,8 @@ from gpupsi._codegen.moves import move_program
 from gpupsi._codegen.patterns import Patterns
 from gpupsi._codegen.program import Program, Step
 from gpupsi._codegen.render import block, header, statements, thresholds_of
+from gpupsi._events.system import Event
+from gpupsi._expressions.conditions import AtLeast, conjuncts, reads_coin
 from gpupsi._types import Array
 
 _LONGEST_INLINE = 8  # longer records are kept after the table, so one wide event does not stretch them all
@@ -78,6 +80,19 @@ def render_table(
     )
     code = block(f"namespace {namespace}", [sizes, *functions, apply, dispatch])
     return Table(header(groups) + code, np.concatenate([records.ravel(), np.array(overflow, np.uint32)]))
+
+
+def gate(event: Event) -> tuple[int, int, int]:
+    """A component, its least value, and how far above that it may be, if the event is to do anything.
+    It is the component that the guard confines most."""
+    ranges = {0: (0, 2**32 - 1)}
+    for test in conjuncts(event.guard()):
+        if isinstance(test, AtLeast) and not reads_coin(test):
+            low, high = ranges.get(test.component, (0, 2**32 - 1))
+            bound = max(test.threshold, 0)
+            ranges[test.component] = (max(low, bound), high) if test.holds else (low, min(high, bound - 1))
+    component, (low, high) = min(ranges.items(), key=lambda each: (not each[1][0], each[1][1], -each[1][0]))
+    return component, low, max(high - low, 0)
 
 
 def _fields(inline: bool) -> str:

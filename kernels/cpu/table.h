@@ -70,7 +70,20 @@ struct Loop {
                 const Coin coin = {chunk.coins[COINS * step][lane], chunk.time + step, chunk.indices[lane], chunk.seed};
                 apply<pattern.number>(Box{loop.cells + lane * SIZE}, record(lane), loop.records, Inputs<Coin>{loop.tables, loop.numbers, coin});
             };
-            if (PATTERNS == 1 && !gaps) {
+            if constexpr (PLAIN && REACTIONS > 0) {
+                // In a large network most events find nothing to do. A gate, which follows the records, tells most of those.
+                u64 passed = 0;
+                for (i64 lane = live - 1; lane >= 0; --lane) {
+                    const bool has_event = row[lane] != NO_EVENT;
+                    const u32* gate = loop.records + RECORDS + 3 * (u64)(has_event ? row[lane] : 0);
+                    passed = 2 * passed + (has_event & (Box{loop.cells + lane * SIZE}.at(1, gate[0]) - gate[1] <= gate[2]));
+                }
+                for (u64 rest = passed; rest; rest &= rest - 1) {
+                    const u64 lane = __builtin_ctzll(rest);
+                    dispatch(*record(lane), [&](auto pattern) { advance(pattern, lane); });
+                    react(Box{loop.cells + lane * SIZE}, row[lane], loop.records, Inputs<Coin>{loop.tables, loop.numbers, NO_COIN});
+                }
+            } else if (PATTERNS == 1 && !gaps) {
                 // Spare lanes hold valid states, so it is safe to run on to a multiple of eight.
                 for (i64 lane = 0; lane < live; lane += 8) {
                     UNROLL(8)
@@ -91,7 +104,7 @@ struct Loop {
                 for (i64 lane = 0; lane < live; ++lane)
                     if (row[lane] != NO_EVENT) dispatch(*record(lane), [&](auto pattern) { advance(pattern, lane); });
             }
-            for (i64 lane = 0; REACTIONS && lane < live; ++lane)
+            for (i64 lane = 0; REACTIONS && !PLAIN && lane < live; ++lane)
                 if (row[lane] != NO_EVENT) react(Box{loop.cells + lane * SIZE}, row[lane], loop.records, Inputs<Coin>{loop.tables, loop.numbers, NO_COIN});
         }
     }

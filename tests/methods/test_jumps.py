@@ -9,14 +9,16 @@ from experiments.models import erlang
 from gpupsi._analysis.facts import facts_of
 from gpupsi._analysis.feeders import without_feeders
 from gpupsi._backends.numpy.machine import _exponential
-from gpupsi._backends.processors import on_host
+from gpupsi._backends.processors import choose_processors, on_host
 from gpupsi._cli.main import main
 from gpupsi._events.stream import philox
 from gpupsi._methods.draws.rows import SkippingRows
-from gpupsi._methods.jumps.pilot import Meeting
-from gpupsi._methods.jumps.running import jump_spec
+from gpupsi._methods.jumps.pilot import Meeting, fresh_items
+from gpupsi._methods.jumps.running import PILOT_STREAM, Items, jump_spec, paths_of
 from gpupsi._methods.means import choice
 from gpupsi._methods.means.jump_pairs import Durations
+from gpupsi._routines.routine import DONE, Rows, Writer
+from gpupsi._routines.state import State
 from gpupsi._runs.options import Options
 from gpupsi._stop import Stop
 from tests.helpers import ALARM, FAULTS, covers, fit
@@ -94,6 +96,53 @@ def test_every_backend_gives_the_same_bits(backend, monkeypatch):
         for b, t in ((backend, 2), ("numpy", 1))
     )
     assert dict(found) == dict(expected) and found.backend == backend
+
+
+@pytest.mark.parametrize("start", [3, 1020, 40_000])
+def test_counts_that_outgrow_their_lanes_keep_their_bits(start, backend):
+    events = [{"rate": 50, "add": {"a": 1}}, {"rate": "0.01 * a", "add": {"a": -1}}]
+    paths = paths_of(
+        jump_spec(facts_of(gpupsi.Model({"a": {"start": start}}, events=events)._network)).system
+    )
+    found = []
+    for name in backend, "numpy":
+        items = fresh_items(choose_processors(name, 1, None)[0].machine(Stop()), paths, 19)
+        items.run(paths.single, until=1.0)
+        found.append(items.read(range(paths.rows.size)))
+    assert np.array_equal(*found) and (found[0][paths.first[0]] > 1023).all() == (start > 1000)
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        [0.36, 0.42, 7, 1e-3],
+        [2**0.5, 3 * 2**0.5, 1e-9, 1],
+        ["0.3 * a", "a * (3 - b) / 7", "a * min(1, 2 / (a + b))", "b * min(1, 2 / (a + b))"],
+        ["(a > b) * (a - b) * 0.5", "(b > 0 and 1 / b > 0.4) * 2", "a * a * b", 30_000],
+    ],
+)
+def test_grouped_events_keep_their_rates(rates):
+    """Evenly spaced points must choose each event as often as its own rate says."""
+    queues = {"a": {"capacity": 9}, "b": {"capacity": 3}} | {f"c{k}": {"capacity": 1} for k in range(4)}
+    events = [{"rate": rate, "add": {f"c{k}": 1}} for k, rate in enumerate(rates)]
+    events += [{"rate": 1, "add": {name: 1}} for name in "ab"]
+    system, rows, size = (
+        jump_spec(facts_of(gpupsi.Model(queues, events=events)._network)).system,
+        Rows(),
+        4000,
+    )
+    state = State(writer := Writer(rows), system, rows.take(len(system.components)))
+    segments, numbers = state.segments(dict.fromkeys(state.numbers(), True)), state.numbers()
+    point, seen, own = writer[rows.time] * segments.ends[-1], rows.take(len(numbers)), rows.take(len(numbers))
+    for k, number in enumerate(numbers):
+        writer[seen[k]], writer[own[k]] = segments.holds(k, point), state.rate(number) / segments.ends[-1]
+    routine, machine = writer.finish(DONE), on_host("cpu").machine(Stop())
+    for counts in (0, 0), (5, 0), (4, 2), (1, 3):
+        values = np.zeros((rows.size, size))
+        values[rows.time], values[state.rows[:2]] = np.arange(size) / size, np.array(counts)[:, None]
+        Items(machine, system, PILOT_STREAM, values).run(routine)
+        assert (values[seen].sum(axis=0) == 1).all() and values[own, 0].sum() == pytest.approx(1, rel=1e-14)
+        assert values[seen].mean(axis=1) == pytest.approx(values[own, 0], abs=1.01 / size)
 
 
 def test_the_holding_times_logarithm():

@@ -33,10 +33,11 @@ class _Kernels(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _build(system: System, compiler: Compiler, bits: int, loop: str) -> _Kernels:
+def _build(system: System, compiler: Compiler, bits: int, loop: str, has_measures: bool) -> _Kernels:
     headers, data = generated(system, compiler, bits, loop)
-    beside = [batch_source(bits, LEAST_STACK, "uncoupled")]
-    advance, _ = libraries(compiler, [assemble(include("cpu/advance.cpp"), **headers), *beside])
+    kernels = ("evaluate", "total", "uncoupled") if has_measures else ("uncoupled",)
+    beside = [batch_source(bits, LEAST_STACK, kernel) for kernel in kernels]
+    advance, *_ = libraries(compiler, [assemble(include("cpu/advance.cpp"), **headers), *beside])
     return _Kernels(advance, data)
 
 
@@ -50,7 +51,7 @@ class Cpu(Compiled):
         self.compiler = compiler
         with _building:
             self.loop, step = choose_loop(system, compiler, self.bits, tuning.loop)
-            self._kernels = _build(system, compiler, self.bits, self.loop)
+            self._kernels = _build(system, compiler, self.bits, self.loop, tuning.has_measures)
         components, self.event_cost = len(system.components), min(3 * (_DRAW_COST + step), self.split_cost)
         self.granule = 16 if self.loop == "scalar" else compiler.vector_bytes
         fitting = min(2**17, _BATCH_BYTES // (2 * components * self.word.itemsize))

@@ -3,6 +3,8 @@
 import statistics
 from functools import lru_cache
 
+import numpy as np
+
 from gpupsi._backends.cpu.compiler import Compiler
 from gpupsi._codegen import lanes
 from gpupsi._codegen.masks import VectorCode
@@ -10,7 +12,7 @@ from gpupsi._codegen.mixed import render_mixed
 from gpupsi._codegen.patterns import merged_envelopes, word_bits
 from gpupsi._codegen.render import model_sizes
 from gpupsi._codegen.sources import include
-from gpupsi._codegen.table import render_table
+from gpupsi._codegen.table import gate, render_table
 from gpupsi._events.system import System
 from gpupsi._types import Array
 
@@ -43,6 +45,9 @@ def expected_steps(system: System, compiler: Compiler, bits: int, with_lanes: bo
     ) / 2
     is_small = bits == 8 and len(system.events) <= 128  # so kernels/cpu/table_by_fours.h may apply
     found = {"scalar": 0.8 * typical + 4 if len(costs) > 1 else (0.3 if is_small else 0.4) * typical}
+    if system.plain and system.reactions:  # events whose gates are on one component mostly exclude each other
+        gates = {gate(event)[0] for event in system.events}
+        found["scalar"] = 3 + found["scalar"] * min(2 * len(gates) / len(system.events), 1)
     fits = len(system.events) <= lanes.MOST_EVENTS and len(system.components) <= _MOST_LANE_COMPONENTS
     if (
         with_lanes
@@ -77,4 +82,5 @@ def generated(system: System, compiler: Compiler, bits: int, loop: str) -> tuple
         name, (code, data, _) = "mixed", mixed
     else:
         name, (code, data) = "table", render_table(merged_envelopes(system), "envelopes", max(bits, 16))
+        data = np.concatenate([data, np.array([gate(event) for event in system.events], np.uint32).ravel()])
     return {"sizes": model_sizes(system, bits), "loop": include(f"cpu/{name}.h"), name: code}, data

@@ -81,11 +81,10 @@ def one_point(model: Model | Chain) -> tuple[str, ...]:
 
 
 def limited(request: Request, options: Options) -> Options:
-    return (
-        options
-        if request.seconds is None
-        else replace(options, time_limit=TimeLimit(request.seconds + _GRACE))
-    )
+    options = replace(options, tuning=replace(options.tuning, has_measures=True))
+    if request.seconds is None:
+        return options
+    return replace(options, time_limit=TimeLimit(request.seconds + _GRACE))
 
 
 def out_of_time(request: Request) -> GpupsiError:

@@ -9,6 +9,7 @@ import numpy as np
 
 import gpupsi
 from experiments import simulators
+from experiments.peers import forget_pilots
 from experiments.report import Report
 from experiments.timing import seconds
 from gpupsi._methods.means.stopping import relative_error
@@ -88,6 +89,8 @@ def _percentile(report: Report) -> None:
         model, found = _line({"rate": 1}, 0.8, more), list[Any]()
         measures = {"p99": "quantile(sojourn(system), 0.99)"}
         work = partial(gpupsi.estimate, model, measures=measures, seed=1, threads=1)
+        work()  # compiles
+        forget_pilots()
         ours = seconds(lambda work=work, found=found: found.append(work()))  # type: ignore[misc]
         ours *= max(relative_error(found[0]["p99"]) / 0.01, 1) ** 2
         simulate = partial(_sojourns, ciw.dists.Exponential(1), {}, 0.8, more, customers)

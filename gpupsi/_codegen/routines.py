@@ -45,7 +45,9 @@ class _Text:
         self.routine, self.types, self.parts = routine, Narrowing(routine, counter), parts
         self.lines = ["Narrow is_over = {};"]
         self._converted: list[set[int]] = [set()]  # in each open block
+        self.written = {each.detail[0] for each in routine.operations.values() if each.name == "write"}
         scalars = [Variable(place, False) for place in range(len(routine.scalars))]
+        scalars.sort(key=lambda each: each not in self.written)
         self.counts = {each: k for k, each in enumerate(filter(self.types.holds_count, scalars))}
         self.reals = {each: k for k, each in enumerate(v for v in scalars if v not in self.counts)}
         for number, operation in routine.operations.items():
@@ -134,6 +136,8 @@ def _kernel(routine: Routine, file: str, counter: Counter | None, parts: int) ->
     body = "".join(f"    {line}\n" for line in text.lines)
     constants = {"REALS": len(text.reals), "COUNTS": len(text.counts), "CELLS": len(routine.cells)}
     constants |= {"NUMBERS": max(len(routine.numbers), 1), "ROOM": counter.room if counter else 0}
+    constants["WRITTEN_REALS"] = len(text.written.intersection(text.reals))
+    constants["WRITTEN_COUNTS"] = len(text.written.intersection(text.counts))
     cell = "Count" if text.types.has_narrow_cells else "Real"
     source = assemble(
         include(file),

@@ -20,6 +20,7 @@ from gpupsi._types import Array
 FINE, WIDER, WIDEST, ROUGH = range(4)  # the last for ordinary laws, and the two before it for narrow ones
 NARROWEST = 1 / _limits.PHASES  # squared coefficient of variation
 _TIMES = np.sort(np.outer(2.0 ** np.arange(-7, 11), 2 ** (np.arange(6) / 6)).ravel())  # over the mean
+_GOOD, _MORE_PHASES = 0.02, (16, _limits.PHASES)  # a sharp edge takes more phases to come within this misfit
 _HEAVY = 1e4  # the weight of a moment, beside that of the tail
 
 
@@ -32,7 +33,7 @@ def widened(scv: float, fit: int) -> float:
 class Chain(NamedTuple):
     rates: list[float]
     chances: list[float]  # of going on after each phase, or in `_fitted` of ending there
-    misfit: float  # the largest area between its tail and the law's up to any time, over the mean
+    misfit: float
 
 
 def chain_for(shape: Shape, fit: int) -> Chain | None:
@@ -40,10 +41,13 @@ def chain_for(shape: Shape, fit: int) -> Chain | None:
     scv = shape.variance / shape.mean**2
     spread = max((1 + scv) * float(shape.tail(shape.mean * _TIMES[:1])[0]) - 1, NARROWEST)  # but for zeros
     phases = max(math.ceil(1.3 / spread) + 5, 8 if scv < 2 else 10)
-    phases = min(phases, _limits.PHASES) if fit != ROUGH else 2 * min(phases, _limits.PHASES) // 3
-    found = _fitted(
-        tuple(np.round(shape.tail(shape.mean * _TIMES), 12).tolist()), float(f"{scv:.12g}"), phases
-    )
+    tail, scv = tuple(np.round(shape.tail(shape.mean * _TIMES), 12).tolist()), float(f"{scv:.12g}")
+    found = _fitted(tail, scv, phases := min(phases, _limits.PHASES))
+    # With a wide law too, the most phases would make a model too stiff and too slow to settle.
+    for more in (more for more in _MORE_PHASES[: 1 + (scv < 2)] if more > phases):
+        if found and found.misfit > _GOOD and (finer := _fitted(tail, scv, more)):
+            found, phases = (finer, more) if finer.misfit < 0.9 * found.misfit else (found, phases)
+    found = _fitted(tail, scv, 2 * phases // 3) if fit == ROUGH else found
     if found is None:
         return None
     rates, exits = np.array(found.rates), np.array(found.chances)
@@ -67,6 +71,13 @@ def _tails(rates: Array) -> Array:
     return np.concatenate(found)
 
 
+def _misfit(excess: Array, scv: float) -> float:
+    """The most by which the mean, or half the most by which the second moment, is off up to any time, as a
+    share of it. A heavy tail has part of its variance further out than the phases can put it."""
+    mean, square = (np.abs(np.cumsum(excess * _TIMES**k)).max() * math.log(2) / 6 for k in (1, 2))
+    return float(max(mean, square / (1 + scv)))
+
+
 @lru_cache(maxsize=256)
 def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> Chain | None:
     """For a mean of 1. The result is rounded, so that the last digit of a library's function changes no
@@ -80,7 +91,7 @@ def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> Chain | None:
     last = wanted[wanted > 0][-1]
     weights = np.sqrt(_TIMES / (wanted + (1 if last > 0.25 else 0.02)))
     for ratio, bend, reach in itertools.product(
-        (1, 2, 4, 10, 30, 100, 400, 2000), (1, 3), 1.25 ** np.arange(0.5, 24)
+        (1, 2, 4, 10, 30, 100, 400, 2000), (1, 3, 8)[: 2 + (phases > 12)], 1.25 ** np.arange(0.5, 24)
     ):
         if (ratio == 1 and bend > 1) or (scv < 0.15 and ratio > 4) or not 1 + scv / 2 < reach < 3 + 25 * scv:
             continue
@@ -97,8 +108,6 @@ def _fitted(tail: tuple[float, ...], scv: float, phases: int) -> Chain | None:
             found = Chain(
                 rates[:last].tolist(),
                 [float(f"{each:.6g}") if each > 1e-12 else 0.0 for each in exits[:last]],
-                float(np.abs(np.cumsum((matrix[:-3] @ exits / weights - wanted) * _TIMES)).max())
-                * math.log(2)
-                / 6,
+                _misfit(matrix[:-3] @ exits / weights - wanted, scv),
             )
     return found

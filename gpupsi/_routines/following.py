@@ -80,27 +80,29 @@ class Following(Paths):
 
     @cached_property
     def follow(self) -> Routine:
-        """Adds the customer's scores to the totals, times its weight and the `sign`."""
+        """Leaves the customer's times, and a weight that is zero if none entered."""
         own = State(writer := Writer(self.rows), self.system, self.own)
         with writer.when(writer.is_new):
             self._begin(writer, own)
         jump, has_gone = self.step(writer, own)
-        with writer.when(has_gone):
-            has_entered = own.read(self.system.stage) >= SERVED
-            writer[self.weight] = has_entered * writer[self.weight]
-            weight, points = writer[self.weight] * writer.argument("sign"), iter(range(len(self.totals)))
-            terms = [
-                weight,
-                *(has_entered * (weight * self.value(writer, own, code)) for code in self.scores),
-            ]
-            for code, count in self.variables:
-                value = self.value(writer, own, code)
-                terms += [(value > writer.argument(f"point{next(points)}")) * weight for _ in range(count)]
-            for row, term in zip(self.totals, terms, strict=True):
-                writer[row] += term
-            for row, saved in zip((self.rows.time, self.rows.offset), self.saved, strict=True):
-                writer[row] = writer[saved]
-            writer[self.rows.streak] = 0
         is_stuck = ~has_gone & jump.is_over  # nothing can happen any more
-        writer[self.rows.streak] += is_stuck * 1e9
+        writer[self.rows.streak] = writer.choose(has_gone, 0, writer[self.rows.streak] + is_stuck * 1e9)
         return writer.finish(own.outcome(has_gone * DONE))
+
+    @cached_property
+    def scored(self) -> Routine:
+        """Adds the customer's scores to the totals, times its weight and the `sign`, and puts the clock back.
+        Within `follow`, all lanes would wait for this whenever one customer left."""
+        own = State(writer := Writer(self.rows), self.system, self.own)
+        has_entered = own.read(self.system.stage) >= SERVED
+        writer[self.weight] = has_entered * writer[self.weight]
+        weight, points = writer[self.weight] * writer.argument("sign"), iter(range(len(self.totals)))
+        terms = [weight, *(has_entered * (weight * self.value(writer, own, code)) for code in self.scores)]
+        for code, count in self.variables:
+            value = self.value(writer, own, code)
+            terms += [(value > writer.argument(f"point{next(points)}")) * weight for _ in range(count)]
+        for row, term in zip(self.totals, terms, strict=True):
+            writer[row] += term
+        for row, saved in zip((self.rows.time, self.rows.offset), self.saved, strict=True):
+            writer[row] = writer[saved]
+        return writer.finish(DONE)

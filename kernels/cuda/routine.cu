@@ -22,9 +22,9 @@ KERNEL run(Items items, Stream stream, const double* __restrict__ numbers, i64 s
         for (int left = (int)steps; left && outcome == 0; --left, is_new = false)
             outcome = step(reals, counts, cells, numbers, is_new, &index, stream.seed);
 #pragma unroll
-        for (int k = 0; k < REALS; ++k) items.at(k, item) = reals[k];
+        for (int k = 0; k < WRITTEN_REALS; ++k) items.at(k, item) = reals[k];
 #pragma unroll
-        for (int k = 0; k < COUNTS; ++k) items.at(REALS + k, item) = counts[k];
+        for (int k = 0; k < WRITTEN_COUNTS; ++k) items.at(REALS + k, item) = counts[k];
         for (int k = 0; k < CELLS; ++k) items.at(REALS + COUNTS + k, item) = cells[k];
         stages[item] = outcome == 0 ? RUNNING : FINISHED;
         if (outcome != DONE) raise_to(status + (outcome > DONE), outcome > DONE ? (u32)outcome : 1);

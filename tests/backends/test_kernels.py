@@ -16,6 +16,8 @@ from gpupsi._backends.cuda.layout import lay_out
 from gpupsi._codegen.sources import KERNELS, assemble, include
 from tests.helpers import ROOT, SMALL, environment
 
+ROUTINE_SIZES = "REALS", "COUNTS", "CELLS", "WRITTEN_REALS", "WRITTEN_COUNTS", "ROOM"
+
 
 @pytest.mark.parametrize("name", sorted(str(path.relative_to(KERNELS)) for path in KERNELS.glob("*/*")))
 def test_each_file_compiles_by_itself(tmp_path, name):
@@ -24,10 +26,10 @@ def test_each_file_compiles_by_itself(tmp_path, name):
     headers = cpu_loops.generated(system, find_compiler(), 8, "mixed")[0]
     headers |= cpu_loops.generated(system, find_compiler(), 8, "lanes")[0] | follower.generated(system, 8)[0]
     headers |= on_gpu if name.startswith("cuda") else {}
-    headers["sizes"] += "constexpr int STACK = 4, CELLS = 2;"
-    headers["routine"] = (
-        "INLINE Real step(Real* scalars, Real*, const double*, Mask, Whole, u64) { return *scalars; }"
+    headers["sizes"] += (
+        f"constexpr int STACK = 4, {' = 2, '.join(ROUTINE_SIZES)} = 2;\n#define WIDE_PARTS 1\n"
     )
+    headers["routine"] = "typedef Count Cell; template <class... All> Count step(All...);"
     (tmp_path / "generated").mkdir()
     for header, text in headers.items():
         (tmp_path / "generated" / f"{header}.h").write_text("#pragma once\n" + text)

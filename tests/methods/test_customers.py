@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import gpupsi
 from experiments.formulas import many_servers
@@ -222,3 +222,20 @@ def test_staffing_against_erlang_c(capsys):
     assert json.loads(capsys.readouterr().out)["is_least"]
     with pytest.raises(gpupsi.GpupsiError, match="none that was tried"):
         gpupsi.staff(model, "c", "q", at_most=1, between=(7, 9))
+
+
+@pytest.mark.parametrize(
+    ("law", "times", "square"),
+    [
+        ({"kind": "pareto", "shape": 2.5, "scale": 0.6}, 0.6 * np.linspace(1e-7, 1, 10**6) ** -0.4, 1.8),
+        ({"kind": "empirical", "values": [0.2, 0.8, 2]}, np.array([0.2, 0.8, 2]), 1.56),
+    ],
+)
+def test_laws_with_sharp_edges(law, times, square):
+    """By the formulas of Pollaczek and Khinchine, and of GI/M/1."""
+    served = gpupsi.Model({"q": {"service": law}}, arrivals=[{"rate": 0.5, "to": "q"}])
+    found = gpupsi.estimate(served, measures="q")["q"]
+    assert covers(found, 0.5 + square / 4) and found.high < 1.005 * found.low
+    root = optimize.brentq(lambda s: np.exp(-1.25 * (1 - s) * times).mean() - s, 0, 0.99)
+    fed = gpupsi.Model({"q": {"rate": 1.25}}, arrivals=[{"interarrival": law, "to": "q"}])
+    assert covers(gpupsi.estimate(fed, measures="q")["q"], 0.8 / (1 - root))

@@ -29,6 +29,7 @@ from gpupsi._types import Array
 
 _MOST_STATES, _MOST_STEPS = 2**21, 2**22
 _SMALLEST = 1e-4  # of the measures, at first; a smaller one is worked out again with further cuts
+_STAY_FACTOR = 4  # a stay's chain has a customer's place too, and costs many times the steady state
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
@@ -161,9 +162,11 @@ def solved(
         raise TooLarge(f"{problem}. Use estimate.")
     facts = question.facts
     counting = MeasureSet({"": number(1)}, facts.static_extent)
+    share = Budget(allowed := budget.left / (_STAY_FACTOR if smallest == _SMALLEST else 1))
     _, space, chances = steady_law(
-        model, facts, [counting], _limits.SOLVER_STATES, budget, min(1e4 * smallest, 1)
+        model, facts, [counting], _limits.SOLVER_STATES, share, min(1e4 * smallest, 1)
     )
+    budget.spend(allowed - share.left if math.isfinite(allowed) else 0)
     stay = _Stay(space.system, space.states, chances, space.bounds, budget)
     if not stay.entering:
         raise no_entries(question)

@@ -60,7 +60,9 @@ class Scoring:
         return _following(system, tuple(self.means.values()), self.sizes)
 
     def look(self, items: Items, sign: int = 1, only: int = -1) -> None:
-        items.run(self.paths(items.system).follow, only, sign=sign, from_second=sign < 0, **self.arguments)
+        paths = self.paths(items.system)
+        for routine in paths.follow, paths.scored:
+            items.run(routine, only, sign=sign, from_second=sign < 0, **self.arguments)
 
     def tally(self, machine: Machine, totals: Buffer, late: int = 0) -> Tally:
         """With the sum of the weight and each term, for their covariance."""
@@ -141,7 +143,7 @@ def planned(machine: Machine, question: Question, meeting: Meeting, system: Syst
     """The points come from a pilot's customers."""
     scoring = Scoring(question)
     paths = scoring.paths(system)
-    machine.prepare(paths.single, paths.coupled, paths.follow)
+    machine.prepare(paths.single, paths.coupled, paths.follow, paths.scored)
     items, seen, draws = fresh_items(machine, paths, _PILOT_RUNS), [], 0.0
     for look in range(8 * _PILOT_LOOKS):
         items.run(paths.single, until=meeting.time * (1 + look * 0.2137))
@@ -205,7 +207,7 @@ class CustomerJob(PairedJob):
 
     def prepare(self, machine: Machine) -> tuple[int, float]:
         paths = self.scoring.paths(self.system)
-        machine.prepare(paths.single, paths.coupled, paths.follow)
+        machine.prepare(paths.single, paths.coupled, paths.follow, paths.scored)
         return paths.rows.size, self.cost
 
     def part(self, machine: Machine, first: int, count: int, system: System) -> Tally:

@@ -16,6 +16,7 @@ from gpupsi._results.confidence import Estimate, within
 from gpupsi._results.distribution import Distribution
 
 EXTRAPOLATING = 2.5  # the error of twice one run less another, over that of each
+_SAME = 2e-5  # to which fits keep the moments
 _SLOW = 3  # where a result goes as the root of the order, what is left is 2.4 times the bend between three
 
 
@@ -50,7 +51,10 @@ def combined(
     if ROUGH in runs:
         gap = abs(fine.value - runs[ROUGH].value)
         error += max(gap / 2, 2 * (gap - math.hypot(_half(fine), _half(runs[ROUGH])))) + 1e-3 * abs(value)
-    error = max(error, misfit * abs(value))  # a sharp edge is missed alike at every order
+    # A sharp edge is missed alike at every order. But two fits agree to the last digits only if the result
+    # goes by the two moments that both have.
+    if ROUGH not in runs or abs(fine.value - runs[ROUGH].value) + _half(fine) > _SAME * abs(value):
+        error = max(error, misfit * abs(value))
     error = max(error, 1e-4 * abs(value)) if len(runs) > 1 else 0.02 * abs(value)
     least = 0.0 if all(each.low >= 0 for each in runs.values()) else -math.inf
     return within(
@@ -70,14 +74,16 @@ def extent_for(model: Model, name: str, measure: AnyMeasure | None) -> tuple[flo
     )
 
 
-def combined_distribution(runs: Mapping[int, Distribution]) -> Distribution:
+def combined_distribution(runs: Mapping[int, Distribution], misfit: float) -> Distribution:
     times = runs[FINE].times
     bands = {
         fit: [np.interp(times, each.times, own) for own in (each.tail, each.low, each.high)]
         for fit, each in runs.items()
     }
     found = [
-        combined({fit: Estimate(*(float(own[k]) for own in band)) for fit, band in bands.items()}, (0, 1))
+        combined(
+            {fit: Estimate(*(float(own[k]) for own in band)) for fit, band in bands.items()}, (0, 1), misfit
+        )
         for k in range(len(times))
     ]
     return Distribution(runs[FINE].name, times, *np.array([(e.value, e.low, e.high) for e in found]).T)

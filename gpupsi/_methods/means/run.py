@@ -172,7 +172,9 @@ def of_all_orders(
         for name in runs[FINE]
     }
     times = {
-        name: fitted.combined_distribution({fit: run.times[name] for fit, run in runs.items()})
+        name: fitted.combined_distribution(
+            {fit: run.times[name] for fit, run in runs.items()}, model._scope.misfit
+        )
         for name in runs[FINE].times
     }
     return replace(

@@ -87,7 +87,9 @@ class TransientJob(RoutineJob[Tally]):
 
     def prepare(self, machine: Machine) -> tuple[int, float]:
         own = self.paths(self.system)
-        machine.prepare(own.single, *([own.look] if isinstance(own, Timeline) else [own.follow, own.cleared]))
+        machine.prepare(
+            own.single, *([own.look] if isinstance(own, Timeline) else [own.follow, own.scored, own.cleared])
+        )
         return own.rows.size, self.cost
 
     def _looks(self, items: Items) -> Iterator[Buffer]:

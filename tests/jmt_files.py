@@ -50,7 +50,7 @@ def load_dependent(*steps):
 
 def routing(rule):
     if isinstance(rule, str):
-        return element(rule, rule)
+        return rule if rule.startswith("<") else element(rule, rule)
     entries = (
         element(
             "EmpiricalEntry",

@@ -75,6 +75,8 @@ def _service(network: Network, queue: Queue) -> str:
             return f"phase-type, {len(law.initial)} phases"
         return f"exponential, rate {law:g}" if isinstance(law, float) else diagram.law_text(network, law)
 
+    if queue.discipline in ("fork", "gate"):
+        return "a fork" if queue.discipline == "fork" else "waiting outside a region"
     if not queue.servers:
         return "none"
     if not network.counted_classes:
@@ -134,6 +136,7 @@ def _network_facts(model: gpupsi.Model) -> dict[str, Any]:
                 "service": _service(network, q),
             }
             for q in network.queues
+            if not q.is_internal
         ],
         "events": len(system.events),
         "total_rate": system.total_rate,

@@ -96,7 +96,7 @@ def _event(
 ) -> dict[str, Any]:
     keys, text = {"name": name, **petri.arcs(*ends)}, _label(node, "rate")
     if not text:
-        refusals.add("its transitions", "no rates, so the net is not a stochastic one")
+        refusals.add("its transitions", "no <rate>, which is where PIPE puts a stochastic net's timing")
     rate = _number(parameters.get(text, text) or "1", repr(name), refusals)
     if _label(node, "timed", "true").lower() != "true":
         return keys | {

@@ -26,6 +26,7 @@ from gpupsi._model.network import (
 from gpupsi._model.service import mean_rate, read_interarrival
 
 REGION_KEYS = ["queues", "capacity"], ["class", "when_full", "name"]
+EVENT_KEYS = ["rate", "weight", "delay", "priority", "servers", "name", "when", "add", "set"]
 _DELIVERY = ("choose", "index", "batch", "partial", "negative")
 
 
@@ -209,7 +210,7 @@ def way_out(name: str, source: int, kind: int, probability: float) -> Route:
 
 
 def read_event(field: Field, capacities: list[int]) -> UserEvent:
-    table = field.table([], ["rate", "weight", "delay", "priority", "name", "when", "add", "set"])
+    table = field.table([], EVENT_KEYS)
     if len(paces := table.keys() & {"rate", "weight", "delay"}) != 1:
         field.fail(
             "give one of 'rate', 'weight' and 'delay'."
@@ -218,6 +219,8 @@ def read_event(field: Field, capacities: list[int]) -> UserEvent:
         )
     if "priority" in table and "weight" not in table:
         table["priority"].fail("only an event with a 'weight' has a priority. Remove the key.")
+    if "servers" in table and "delay" not in table:
+        table["servers"].fail("only an event with a 'delay' has servers. Multiply its rate by them.")
     delivers = []
     changes: dict[str, dict[int, int | Code]] = {"add": {}, "set": {}}
     for key in (key for key in ("add", "set") if key in table):

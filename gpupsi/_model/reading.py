@@ -6,9 +6,10 @@ from typing import Any
 
 from gpupsi import _limits
 from gpupsi._errors import ModelError, suggestion
+from gpupsi._expressions import algebra
 from gpupsi._expressions.code import Code
 from gpupsi._model import moves
-from gpupsi._model.delays import in_phases, phase_name
+from gpupsi._model.delays import in_phases, on_servers, phase_name
 from gpupsi._model.fields import Field
 from gpupsi._model.forks import FORK_KEYS, branch_queues, check_forks, gated, instant_queue, read_fork
 from gpupsi._model.network import (
@@ -18,6 +19,7 @@ from gpupsi._model.network import (
     Delivery,
     Fork,
     Network,
+    PhaseType,
     Queue,
     Region,
     Route,
@@ -59,7 +61,7 @@ def read_parameters(table: Any) -> dict[str, float]:
 def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scope:
     field = Field(data["queues"], "queues", Scope({}))
     names, classes = field.named(), _class_fields(data, Scope({}))
-    for name, made in _made_queues(data):
+    for name, made in _made_queues(data, parameters):
         if names.setdefault(name, made) is not made:
             made.fail(f"the name {name!r} is taken. Rename one of them.")
     if not 1 <= len(names) <= _limits.QUEUES:
@@ -79,14 +81,16 @@ def read_scope(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Scop
     return scope
 
 
-def _made_queues(data: Mapping[str, Any]) -> Iterator[tuple[str, Field]]:
+def _made_queues(data: Mapping[str, Any], parameters: Mapping[str, float]) -> Iterator[tuple[str, Field]]:
     """Those that come after the model's own: for forks and joins, gates, delays and the schedules."""
     for name, field in Field(data.get("forks", {}), "forks", Scope({})).named().items():
         yield from ((name, field), (_text(join := field.table(*FORK_KEYS)["join"]), join))
     yield from _gates(data, Scope({})).items()
-    for number, field in enumerate(_event_fields(data, Scope({})), 1):
-        if "delay" in map(str.lower, field.named()):
+    for number, field in enumerate(_event_fields(data, Scope(dict(parameters))), 1):
+        if "delay" in (table := field.table([], moves.EVENT_KEYS)) and "servers" not in table:
             yield phase_name(number), field
+        elif "delay" in table and isinstance(law := read_service(table["delay"]), PhaseType):
+            yield from ((phase_name(number, phase), field) for phase in range(len(law.initial)))
     if "schedules" in data:
         yield STRETCH, Field(data["schedules"], "schedules", Scope({}))
 
@@ -97,21 +101,19 @@ def _event_fields(data: Mapping[str, Any], scope: Scope) -> list[Field]:
 
 def _events(fields: list[Field], capacities: list[int]) -> Iterator[UserEvent]:
     for number, field in enumerate(fields, 1):
-        event = moves.read_event(field, capacities)
-        delay = next(
-            (
-                item
-                for key, item in field.named().items()
-                if key.lower() == "delay" and item.value is not None
-            ),
-            None,
-        )
-        if delay:
-            yield from in_phases(
-                event, read_service(delay), field.scope.queues[phase_name(number)], capacities
-            )
-        else:
+        event, table = moves.read_event(field, capacities), field.table([], moves.EVENT_KEYS)
+        if "delay" not in table:
             yield event
+            continue
+        law, queues = read_service(table["delay"]), field.scope.queues
+        if "servers" in table:
+            own = [
+                queues[phase_name(number, k)]
+                for k in range(len(law.initial) if isinstance(law, PhaseType) else 0)
+            ]
+            yield from on_servers(event, law, algebra.folded(table["servers"].code()), own, capacities)
+        else:
+            yield from in_phases(event, law, queues[phase_name(number)], capacities)
 
 
 def to_stations(event: UserEvent, queues: list[Queue]) -> UserEvent:
@@ -190,7 +192,7 @@ def read_network(data: Mapping[str, Any], scope: Scope) -> Network:
     instants = {fork.queue: "fork" for fork in forks} | {scope.queues[name]: "gate" for name in gates}
     for name in names[len(tables) :]:
         keys = {"capacity": scope.stretches[1] - 1} if name == STRETCH else {}
-        keys |= {"capacity": _limits.PHASES} if name.startswith(PHASE_OF) else {}
+        keys |= {"capacity": _limits.PHASES} if name.startswith(PHASE_OF) and ":" not in name else {}
         tables.append(
             QueueTable(name, Field({"rate": 1} if scope.queues[name] in instants else keys, name, scope))
         )

@@ -141,6 +141,66 @@ def test_exact_samples_of_a_fork():
     assert fit(np.bincount(gpupsi.sample(model, 2000, seed=1)["f"]), exact) > ALARM
 
 
+def open_fork(tasks=1, onward=0.0, second=None):
+    """Two branches, of which one is a line. Some of the jobs go on to a small queue."""
+    queues = {"a": {"rate": 4 * tasks}, "c": {"rate": 6 * tasks}, "b": second or {"rate": 5 * tasks}}
+    routes = [{"from": a, "to": b} for a, b in ("ac", "cj", "bj")]
+    return gpupsi.Model(
+        queues | {"z": {"rate": 2, "capacity": 3}},
+        forks={"f": {"to": ["a", "b"], "join": "j", "tasks": tasks}},
+        routes=routes + [{"from": "j", "to": "z", "probability": onward}] * bool(onward),
+        arrivals=[{"rate": 1, "to": "f"}],
+    )
+
+
+@pytest.mark.parametrize(
+    "keys", [{"tasks": 2, "onward": 0.5}, {"second": {"service": erlang(2) | {"mean": 0.2}}}], ids=str
+)
+def test_exact_samples_of_an_open_fork_agree_with_its_tasks_followed_one_by_one(keys):
+    model = open_fork(**keys)
+    drawn = gpupsi.sample(model, 20_000, seed=1)
+    found = gpupsi.estimate(model, 256, method="pairs", report=True, **SURE)
+    for name in model.queues:
+        error, own = 5 * drawn[name].std() / len(drawn) ** 0.5, found[f"{name}.mean"]
+        assert own.low - error <= drawn[name].mean() <= own.high + error
+
+
+def test_an_ordered_fork_in_every_call():
+    """Nelson and Tantawi (1988) give the mean. Far out, either disk is the longer one, and seldom both."""
+    model, mean = gpupsi.load("mirrored_disks"), 0.7 * (12 - 0.7) / 8 / 0.3
+    exact = gpupsi.solve(model)
+    assert (
+        exact["writes"]
+        == pytest.approx(mean)
+        == exact.distribution("write") @ np.arange(len(exact.distribution("write")))
+    )
+    drawn = gpupsi.sample(model, 20_000, seed=1)["write"]
+    assert (
+        fit(np.bincount(drawn, minlength=len(exact.distribution("write"))), exact.distribution("write"))
+        > ALARM
+    )
+    assert covers(gpupsi.rare_event(model, "write >= 40", **SURE), exact.distribution("write")[40:].sum())
+    assert not gpupsi.coupling_times(model, 20, seed=1).censored.any()
+
+
+def test_a_delay_on_several_servers():
+    """Sources that each think for themselves are insensitive to the law, so this is Engset's model."""
+    events = [
+        {"delay": erlang(3), "servers": "a", "add": {"a": -1, "b": 1}},
+        {"rate": 2, "add": {"a": 1, "b": -1}},
+    ]
+    model = gpupsi.Model({"a": {"start": 3}, "b": {}}, events=events)
+    exact = np.array([1, 1.5, 1.5, 0.75]) @ np.arange(4) / 4.75
+    assert gpupsi.solve(model, measures="b")["b"] == pytest.approx(exact)
+    events[0]["delay"] = {"kind": "uniform", "low": 0, "high": 2}
+    assert covers(
+        gpupsi.estimate(gpupsi.Model({"a": {"start": 3}, "b": {}}, events=events), measures="b", **SURE)["b"],
+        exact,
+    )
+    with pytest.raises(gpupsi.ModelError, match="only an event with a 'delay' has servers"):
+        gpupsi.Model({"a": {}}, events=[{"rate": 1, "servers": 2, "add": {"a": 1}}])
+
+
 def test_a_task_may_not_be_lost():
     data = forked((1, 2)).to_dict()
     data["routes"][-1]["probability"] = 0.9

@@ -168,6 +168,54 @@ def test_the_shortest_queue_breaks_ties_at_random(load, queues):
     )
 
 
+@pytest.mark.parametrize("queues", [3, 5])
+def test_power_of_two_choices(load, queues):
+    """With room for one each, the number busy is a birth-and-death process."""
+    names = list("abcde"[:queues])
+    rule = jmt.element(
+        "PowerOfKRoutingStrategy",
+        "Power of k",
+        jmt.element("Integer", "k", 2) + jmt.element("Boolean", "withMemory", "false"),
+    )
+    nodes = [source({"c": exp(3)}, {"c": rule}), *(station(n, {"c": exp(1)}, size=1) for n in names)]
+    text = jsim({"c": None}, nodes, {"in": names} | {name: ["out"] for name in names})
+    law = np.cumprod(
+        [1] + [3 * (1 - math.comb(n, 2) / math.comb(queues, 2)) / (n + 1) for n in range(queues)]
+    )
+    assert mean(load(text), "a") == pytest.approx(law @ np.arange(queues + 1) / law.sum() / queues)
+    with pytest.raises(gpupsi.ModelError, match="power-of-k routing with memory"):
+        load(text.replace("false", "true"))
+
+
+def test_balking_goes_by_those_who_wait(load):
+    steps = "".join(
+        jmt.element(
+            "LDParameter",
+            "LDParameter",
+            jmt.element("Integer", "from", first) + jmt.element("String", "function", p),
+        )
+        for first, p in ((1, 0.5), (2, 1.0))
+    )
+    ranges = jmt.element(
+        "LoadDependentStrategy", "LoadDependentStrategy", jmt.element("LDParameter", "LDParameter", steps)
+    )
+    rule = jmt.element("Balking", "Balking", ranges + jmt.element("Boolean", "priorityActivated", "false"))
+    more, law = jmt.for_classes("Impatience", {"c": rule}), np.array([1, 1, 1, 0.5]) / 3.5
+    indices = [("Number of Customers", "q", ""), ("Balking Rate", "q", "")]
+    model = load(
+        jsim(
+            {"c": None},
+            [source({"c": exp(1)}), station("q", {"c": exp(1)}, more=more)],
+            {"in": ["q"], "q": ["out"]},
+            indices,
+        )
+    )
+    assert list(gpupsi.solve(model).values()) == pytest.approx([law @ np.arange(4), law[2] / 2 + law[3]])
+    nodes = [source({"c": jmt.law("Erlang", 2, 2)}), station("q", {"c": exp(1)}, more=more)]
+    with pytest.raises(gpupsi.ModelError, match="balking of customers who do not come from a Poisson source"):
+        load(jsim({"c": None}, nodes, {"in": ["q"], "q": ["out"]}))
+
+
 def test_round_robin_blocking_priorities_reneging_and_regions(load):
     laws, reneging = (
         {"low": exp(1), "high": exp(2)},

@@ -79,6 +79,17 @@ def test_a_jmt_net_is_a_loss_system(tmp_path):
     assert solved(tmp_path, nodes, [], indices) == pytest.approx([9 / 8, 1.5, 0.75, 1.5])
 
 
+def test_a_jmt_transition_with_a_law_and_many_servers(tmp_path):
+    """Each token has its own clock, so only the mean of the law matters."""
+    law = part("d", "Erlang"), part("p", "Par", part("alpha", "Double", 2), part("r", "Long", 2))
+    nodes = [node(name, Storage="", Linkage="") for name in "ab"]
+    nodes += [
+        transition("t", {"a": 1}, {"b": 1}, part("t", "ServiceTimeStrategy", *law), -1),
+        transition("u", {"b": 1}, {"a": 1}, timed(2)),
+    ]
+    assert solved(tmp_path, nodes, [], [("Number of Customers", "b")]) == pytest.approx([6.75 / 4.75])
+
+
 def test_a_jmt_fork(tmp_path):
     """One job, whose four tasks are served at once."""
     delays = [node(name, Queue="", Delay=top("ServiceStrategy", timed(1)), Router="") for name in "axy"]

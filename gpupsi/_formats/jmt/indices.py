@@ -22,8 +22,9 @@ class Indices:
         self.through: dict[Stop, Flow] = {}  # the nodes that take no time, and the sinks
         # At the reference station, or at sinks.
         self.completions: dict[str, Flow] = {name: {} for name in classes}
-        # Of open classes that switch: with those that leave by switching.
+        # Of classes that switch: with those that leave by switching, which JMT counts as complete.
         self.departures: dict[str, Flow] = {}
+        self.balked: dict[Stop, list[Tree]] = {}
         self.regions: dict[str, list[str]] = {}
         self.has_outside = False  # whether customers wait outside a region
         self.joins: dict[str, str] = {}  # each one's fork
@@ -48,6 +49,10 @@ class Indices:
 
     def _reneging(self, queue: str, own: str) -> Tree:
         return trees.tree(self.queues[queue].get("abandon", 0)) * self._waiting(queue, own)
+
+    def _balking(self, node: str, own: str) -> Tree:
+        stops = (stop for stop in self.balked if node in ("", stop.node) and own in ("", stop.kind))
+        return total(rate for stop in stops for rate in self.balked[stop])
 
     def _served(self, queue: str, own: str) -> Tree:
         if queue in self.joins:
@@ -94,6 +99,8 @@ class Indices:
             return self._of_fork(index, node, own)
         if index == "firing throughput" and node in self.firings:
             return {"report": self._throughput(node, "")}
+        if index.removeprefix("system ") == "balking rate":
+            return self._balking(node, own)
         if index.removeprefix("system ") == "number of customers":
             if not node and (self.joins or self.has_outside):
                 return {"report": self._customers(node, queues, own)}
@@ -155,7 +162,7 @@ class Indices:
         if index in ("throughput", "throughput per sink"):
             return flow
         if index == "arrival rate":
-            return total([flow, lost, *reneging])
+            return total([flow, lost, *reneging, self._balking(node, own)])
         if index == "response time":
             return customers / flow
         if index == "queue time" and queues:

@@ -12,7 +12,7 @@ from gpupsi._expressions import trees
 from gpupsi._expressions.code import Op
 from gpupsi._expressions.names import tidy
 from gpupsi._expressions.trees import Tree
-from gpupsi._formats.jmt import stations, what_if
+from gpupsi._formats.jmt import choices, stations, what_if
 from gpupsi._formats.jmt.document import attribute, kind, values, whole
 from gpupsi._formats.jmt.forks import read_fork
 from gpupsi._formats.jmt.indices import Indices
@@ -22,8 +22,11 @@ from gpupsi._formats.jmt.nodes import Node, named, read_classes, read_nodes
 from gpupsi._formats.jmt.routing import Journey, Routing, Stop, summing_to_one
 from gpupsi._formats.refusals import Refusals, Unsupported
 
-_MOST_ORDERED = 5  # queues whose ties are broken at random by listing every order of them
-_FEW_ORDERED = 3  # for Poisson arrivals, which can do without
+_MOST_ORDERS = 120  # of the queues that are compared; listing them all breaks ties at random
+_FEW_ORDERS = 6  # for Poisson arrivals, which can do without
+_POWER_OF_K = (
+    "Power-of-k routing compares k queues, as JMT's manual says. Some of its versions compare them all."
+)
 
 
 def sections(root: Element, sim: Element, folder: Path) -> dict[str, Any]:
@@ -45,6 +48,7 @@ class _Translation:
         self.what_if = what_if.WhatIf(variation, closed, list(self.nodes))
         self.net, self.forks = Net(self.routing, folder, self.refusals), dict[str, dict[str, Any]]()
         self.rates: dict[Stop, Tree] = {}  # the mean ones
+        self.balked: dict[Stop, list[Tree]] = {}  # the rates at which customers turn away
         self.sources = {stop: self.law(stop, "arrival") for stop in self.generated()}
         self.starts = self.preloaded()
         self.journeys, self.options = dict[Stop, Journey](), dict[Stop, list[Stop]]()
@@ -233,23 +237,47 @@ class _Translation:
             is_even = len({queues.get(name, {}).get("capacity") for name in names}) < 2 and not shared & set(
                 names
             )
-            if is_poisson and (len(names) > _FEW_ORDERED or not is_even):
+            orders = math.perm(len(names), sampled := self.routing.sampled(end))
+            if sampled < len(names):
+                self.notes = list(dict.fromkeys([*self.notes, _POWER_OF_K]))
+            balks = any(self.balking(each) for each in ends)
+            if is_poisson and (orders > _FEW_ORDERS or not is_even or balks):
                 least = trees.joined(Op.MIN, map(trees.name, names))
                 is_least = {name: trees.call(Op.EQ, trees.name(name), least) for name in names}
                 ties = trees.call(Op.MAX, trees.total(is_least.values()), 1)
                 for name in names:
-                    yield share, {"to": name, "when": is_least[name], "ties": ties, **keys}
-            elif len(names) > _MOST_ORDERED or not is_even or "when_full" in keys:
+                    if sampled < len(names):
+                        yield share, {"to": name, "chance": choices.is_shortest(name, names, sampled), **keys}
+                    else:
+                        yield share, {"to": name, "when": is_least[name], "ties": ties, **keys}
+            elif orders > _MOST_ORDERS or not is_even or "when_full" in keys:
                 self.refusals.add(
-                    repr(end.node),
-                    f"the shortest of over {_MOST_ORDERED} queues, or of unlike or blocking ones",
+                    repr(end.node), "the shortest of so many queues, or of unlike or blocking ones"
                 )
             else:
-                for order in itertools.permutations(names):
-                    yield (
-                        share / math.factorial(len(names)),
-                        {"to": list(order), "choose": "shortest", **keys},
-                    )
+                for order in itertools.permutations(names, sampled):
+                    yield share / orders, {"to": list(order), "choose": "shortest", **keys}
+
+    def balking(self, stop: Stop) -> Tree | None:
+        try:
+            return choices.balking(self.nodes[stop.node], stop.kind) if stop.node in self.nodes else None
+        except Unsupported as error:
+            self.refusals.add(repr(stop.node), error)
+            return None
+
+    def check_balking(self) -> None:
+        """A route's probability is a number, so only a rate of arrivals can follow the count."""
+        for source, journey in self.journeys.items():
+            is_poisson = source in self.sources and self.sources[source].is_exponential
+            for end in journey.ends:
+                for stop in filter(self.balking, self.options[end]):
+                    if not is_poisson or end.choose == "cycle":
+                        self.refusals.add(
+                            repr(stop.node), "balking of customers who do not come from a Poisson source"
+                        )
+        tasks = [Stop(to, name) for keys in self.forks.values() for to in keys["to"] for name in self.classes]
+        for stop in filter(self.balking, [*self.net.fed, *tasks]):
+            self.refusals.add(repr(stop.node), "balking of tokens or tasks")
 
     def arrivals(self, source: Stop, ways: list[tuple[float, dict[str, Any]]]) -> Iterator[dict[str, Any]]:
         law = self.sources[source]
@@ -257,7 +285,13 @@ class _Translation:
             for share, keys in ((share, keys) for share, keys in ways if keys):
                 rate, ties = law.keys["rate"] * share, keys.pop("ties", None)
                 rate = rate * law.speed if law.speed else rate
-                yield {"rate": rate / ties if ties else rate, **keys}
+                rate = rate / ties if ties else rate * keys.pop("chance") if "chance" in keys else rate
+                if isinstance(keys["to"], str) and (
+                    chance := self.balking(stop := Stop(keys["to"], keys["class"]))
+                ):
+                    self.balked.setdefault(stop, []).append(rate * chance * keys.get("when", 1))
+                    rate = rate * (1 - chance)
+                yield {"rate": rate, **keys}
         elif len(ways) == 1 and ways[0][1]:
             yield {"interarrival": law.at_speed(), **ways[0][1]}
         else:
@@ -283,7 +317,7 @@ class _Translation:
         found = Indices({name: queues[name] for name in self.visitors}, self.visitors, list(self.classes))
         found.joins = {keys["join"]: name for name, keys in self.forks.items()}
         found.tokens = {stop: self.net.queue_of(stop) for stop in list(self.net.used)}
-        found.firings, found.leaving = self.net.firings, self.net.leaving
+        found.firings, found.leaving, found.balked = self.net.firings, self.net.leaving, self.balked
         for stop, rates in self.net.leaving.items():
             own = self.classes[stop.kind]
             if stop.node == own.reference if own.is_closed else self.routing.is_sink(stop.node):
@@ -312,8 +346,11 @@ class _Translation:
                 for end, p in ends.items()
                 if end in sinks or any(to.kind != source.kind for to in self.options[end])
             )
-            if leaves and not self.classes[source.kind].is_closed:
+            if leaves:
                 found.departures.setdefault(source.kind, {})[source] = leaves
+        for name, flow in found.departures.items():
+            for source, visits in found.completions[name].items() if self.classes[name].is_closed else ():
+                flow[source] = flow.get(source, 0) + visits
         return found
 
     def measures(self, indices: Indices) -> dict[str, Any]:
@@ -349,13 +386,6 @@ class _Translation:
             for each in self.sim.findall("measure")
             if each.get("type") in ("Residence Time", "System Response Time", "System Power", "Power")
         ]
-        switches = any("becomes" in route for route in routes)
-        has_closed = any(each.is_closed for each in self.classes.values())
-        if switches and has_closed and any(each.get("referenceUserClass") for each in timed):
-            yield (
-                "A closed class's residence and system times are per visit to its reference station. JMT's "
-                "simulator also counts a switch of class as a visit."
-            )
         limited = shared | {name for name, keys in queues.items() if "capacity" in keys}
         for route in routes:
             targets = {route["to"]} if isinstance(route["to"], str) else set(route["to"])
@@ -378,12 +408,14 @@ class _Translation:
         ]
         shared = {queue for region in regions for queue in region["queues"] if "when_full" not in region}
         ways = {stop: list(self.ways(stop, queues, shared)) for stop in self.journeys}
+        self.check_balking()
         self.refusals.check()
         if not queues:
             raise ModelError("the model has no queue, delay or place. Is it the right file?")
         routes = [
             route for stop in ways if stop not in self.sources for route in self.routes(stop, ways[stop])
         ]
+        arrivals = [each for stop in self.sources for each in self.arrivals(stop, ways[stop])]
         indices = self.indices(queues)
         indices.has_outside = any("when_full" in region for region in regions)
         measures = self.measures(indices)
@@ -396,7 +428,7 @@ class _Translation:
                 for name, rank in ranks.items()
             },
             "queues": queues,
-            "arrivals": [each for stop in self.sources for each in self.arrivals(stop, ways[stop])],
+            "arrivals": arrivals,
             "routes": routes,
             "forks": self.forks,
             "events": self.net.events,

@@ -108,9 +108,14 @@ class Net:
             return keys | {
                 "rate": law.keys["rate"] * petri.enabled_servers(inputs, servers if servers > 0 else None)
             }
-        if law.keys["kind"] == "map" or (servers != 1 and not self._is_single(taken)):
-            raise Unsupported("a firing time that is not exponential, on several servers or with memory")
-        return keys | {"delay": law.keys}
+        if law.keys["kind"] == "map":
+            raise Unsupported("a firing time with memory")
+        if servers == 1 or self._is_single(taken):
+            return keys | {"delay": law.keys}
+        return keys | {
+            "delay": law.keys,
+            "servers": petri.enabled_servers(inputs, servers if servers > 0 else None),
+        }
 
     def _is_single(self, taken: dict[Stop, int]) -> bool:
         """Whether some input has room for one firing at most."""

@@ -7,12 +7,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from gpupsi._errors import ModelError
-from gpupsi._formats.jmt.document import by_class, kind, number, parts, values
+from gpupsi._formats.jmt.document import by_class, kind, number, parts, values, whole
 from gpupsi._formats.jmt.nodes import Node, UserClass, named
 from gpupsi._formats.refusals import Refusals
 
 Key = TypeVar("Key")
 _CHOICES = {"ShortestQueueLengthRoutingStrategy": "shortest", "RoundRobinStrategy": "cycle"}
+_POWER_OF_K = "PowerOfKRoutingStrategy"
 _ROUNDING = 1e-4  # of probabilities that were typed, or stored as 32-bit floats
 _MOST_PASSED = 1000  # nodes times classes between two stations
 
@@ -83,15 +84,30 @@ class Routing:
                     way = Stop(named(self.nodes, to).name, own if own in self.classes else stop.kind)
                     ways[way] = ways.get(way, 0) + number(p, place) * number(q, place)
             return _shares(ways, place)
+        elif name == _POWER_OF_K and len(outputs) > 1:
+            if "true" in values(strategy):
+                self.refusals.add(place, "power-of-k routing with memory")
+            elif self.sampled(stop) > 1:
+                return {stop._replace(choose="shortest"): 1.0}
         elif name in _CHOICES and len(outputs) > 1:
             return {stop._replace(choose=_CHOICES[name]): 1.0}
-        elif name not in ("RandomStrategy", *_CHOICES):
+        elif name not in ("RandomStrategy", _POWER_OF_K, *_CHOICES):
             what = f"routing by {'' if strategy is None else strategy.get('name', '').lower()} ({name})"
             if len(outputs) > 1:
                 self.refusals.add(place, what)
             else:
                 self.refusals.harmless[f"{place}: {what}"] = None
         return {Stop(to, stop.kind): share for to, share in shares.items()}
+
+    def sampled(self, choice: Stop) -> int:
+        """How many of the outputs, drawn at random, the shortest is chosen from."""
+        strategy, size = (
+            self.nodes[choice.node].of_class("RoutingStrategy", choice.kind),
+            len(self.outputs(choice)),
+        )
+        if strategy is None or kind(strategy) != _POWER_OF_K:
+            return size
+        return min(whole(next(iter(values(strategy)), "2"), repr(choice.node)), size)
 
     def onward(self, stop: Stop) -> dict[Stop, float]:
         switched = self._switched(stop).items()

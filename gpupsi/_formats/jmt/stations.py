@@ -88,7 +88,7 @@ def abandonment(node: Node, visitors: list[str]) -> float:
     rates = set()
     for name in visitors:
         rule = node.of_class("impatience", name)
-        if rule is None or not parts(rule):
+        if rule is None or not parts(rule) or kind(rule) == "Balking":
             rates.add(0.0)
         elif (
             kind(rule) == "Reneging"

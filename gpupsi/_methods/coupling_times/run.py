@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpupsi._analysis.facts import facts_of
+from gpupsi._analysis.ordered_forks import in_counts
 from gpupsi._backends.base import Backend
 from gpupsi._checks import check_memory
 from gpupsi._driver.sampler import Sampler
@@ -46,9 +47,14 @@ def run(model: Model, n: int, measure: str | None, direction: str, options: Opti
     check_memory(100 * len(indices), "Time fewer runs.")
     # With a limit of the user's own, even a model that cannot couple has an answer: all censored.
     options = replace(options, unfinished="error" if settings.max_horizon is None else "bounds")
-    facts = facts_of(model._network)
+    counts = in_counts(model._network)
+    facts = facts_of(counts.network)
     job = _TimesJob(
-        facts, seed, options, len(indices), None if measure is None else [one_measure(model, measure)]
+        facts,
+        seed,
+        options,
+        len(indices),
+        None if measure is None else [counts.code(one_measure(model, measure))],
     )
     job.spec = job.spec._replace(extent=start_box_extent(facts))
     if job.system.plain and not settings.split_states:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpupsi._analysis.compatibility import SKIPPING_FORMAT
 from gpupsi._analysis.facts import facts_of
+from gpupsi._analysis.ordered_forks import InCounts, in_counts
 from gpupsi._backends.cuda.queue import array_for_the_user
 from gpupsi._backends.processors import choose_gpu
 from gpupsi._checks import check_memory
@@ -48,10 +49,14 @@ class SampleRun:
             self.layout = layouts.network_layout(model, settings.accept_unfinished)
         task = {"command": "sample", "start": self.indices.start, **outcome_settings(options, rewards)}
         self.job: NetworkRows | SkippingRows | ChainRows
+        self._counts: InCounts | None = None
         if isinstance(model, Chain):
             self.job = ChainRows(model, 0, options, rewards)
         else:
-            facts = facts_of(model._network)
+            self._counts = (
+                InCounts(model._network, {}) if settings.accept_unfinished else in_counts(model._network)
+            )
+            facts = facts_of(self._counts.network)
             self.job = (
                 SkippingRows(facts, 0, options)
                 if options.skip
@@ -83,7 +88,18 @@ class SampleRun:
         with Runner(self.job, self.options) as runner:
             for _, (arrays, split) in runner.parts(self.indices, done=done):
                 self.needed_splitting += split
-                yield arrays
+                yield self._with_forks(arrays) if self._counts and self._counts.formulas else arrays
+
+    def _with_forks(self, arrays: Arrays) -> Arrays:
+        """A branch is a station in the model, so its phases are left out."""
+        assert self._counts and isinstance(self.model, Model)
+        self._counts.fill(arrays["counts"].T)
+        if "phases" in self.layout:
+            drawn = [queue.name for queue in self._counts.network.queues if queue.service]
+            arrays["phases"] = arrays["phases"][
+                :, [drawn.index(name) for name in layouts.phase_queues(self.model)]
+            ]
+        return {name: arrays[name] for name in self.layout}
 
     def result(self, arrays: Arrays, first: int, split: int) -> Any:
         header = self.header | {"start": first, "count": layouts.length(arrays)}
@@ -118,9 +134,9 @@ class SampleRun:
     def whole_on_device(self) -> Any:
         options, job, size = self.options, self.job, len(self.indices)
         elsewhere = options.client is not None or self.checkpoint.folder or options.settings.accept_unfinished
-        if not isinstance(job, NetworkRows) or elsewhere:
+        if not isinstance(job, NetworkRows) or elsewhere or (self._counts and self._counts.formulas):
             raise GpupsiError(
-                "on_device is for a network on a GPU, with no cluster, checkpoint, bounds or skip."
+                "on_device is for a network on a GPU, with no cluster, checkpoint, bounds, skip or open fork."
             )
         processor = choose_gpu(options.backend, options.device)
         try:

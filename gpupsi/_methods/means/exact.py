@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import NamedTuple
 
+from gpupsi import _limits
 from gpupsi._analysis.facts import Facts
 from gpupsi._budget import SECOND, Budget, OverBudget
 from gpupsi._errors import UnstableError
@@ -44,10 +45,10 @@ def by_product_form(model: Model, facts: Facts, measure_set: MeasureSet, budget:
     return None
 
 
-def by_solver(model: Model, measure_set: MeasureSet, budget: Budget) -> Exact:
-    from gpupsi._methods.solver.run import solve_network  # SciPy's sparse matrices take long to import
+def by_solver(model: Model, facts: Facts, measure_set: MeasureSet, budget: Budget) -> Exact:
+    from gpupsi._methods.solver.run import steady_law  # SciPy's sparse matrices take long to import
 
-    solution = solve_network(model, [measure_set], budget=budget)
+    solution = steady_law(model, facts, [measure_set], _limits.SOLVER_STATES, budget)[0]
     return of_solution(solution, model.queues if measure_set.is_report else ())
 
 
@@ -55,7 +56,7 @@ def at_any_cost(model: Model, facts: Facts, measure_set: MeasureSet) -> Exact:
     with contextlib.suppress(OverBudget):
         if found := by_product_form(model, facts, measure_set, Budget(_MOST_CONVOLVED)):
             return found
-    return by_solver(model, measure_set, Budget())
+    return by_solver(model, facts, measure_set, Budget())
 
 
 def of_solution(solution: Solution, queues: tuple[str, ...] = ()) -> Exact:

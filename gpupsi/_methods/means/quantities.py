@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpupsi._analysis.facts import Facts, facts_of
+from gpupsi._analysis.ordered_forks import in_counts
 from gpupsi._backends.base import Buffer, Memory, Sums
 from gpupsi._events.extent import Extent
 from gpupsi._events.report import report_codes, report_layout
@@ -220,6 +222,15 @@ class MeasureSet:
         return found | dict.fromkeys(
             self._undefined if self.is_report else (), Estimate(math.nan, math.nan, math.nan)
         )
+
+
+def without_forks(facts: Facts, measure_set: MeasureSet) -> tuple[Facts, MeasureSet]:
+    """Ordered forks as counts, unless the report's rows need the forks themselves."""
+    counts = in_counts(facts.network)
+    if not counts.formulas or measure_set.needs_states:
+        return facts, measure_set
+    facts, codes = facts_of(counts.network), {n: counts.code(c) for n, c in measure_set.of_state.items()}
+    return facts, MeasureSet(codes, facts.static_extent)
 
 
 def _is_term(part: _Weights) -> bool:

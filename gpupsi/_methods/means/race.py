@@ -81,7 +81,7 @@ class Race:
             except OverBudget as error:
                 needed = error.work / _FAVOUR
             try:
-                return exact.by_solver(self.model, self.measure_set, Budget(budget))
+                return exact.by_solver(self.model, self.facts, self.measure_set, Budget(budget))
             except (OverBudget, TooLarge) as error:
                 least[0] = max(budget, min(needed, error.work if isinstance(error, OverBudget) else math.inf))
                 return None

@@ -15,7 +15,7 @@ from gpupsi._errors import GpupsiError, TooLarge
 from gpupsi._expressions.code import Code
 from gpupsi._methods.means import exact
 from gpupsi._methods.means.exact import Exact
-from gpupsi._methods.means.quantities import MeasureSet
+from gpupsi._methods.means.quantities import MeasureSet, without_forks
 from gpupsi._methods.means.race import Race
 from gpupsi._methods.means.request import Request
 from gpupsi._model.chain import Chain
@@ -251,6 +251,7 @@ def _of_network(
 ) -> Estimates:
     began, facts, stored = working_time(), facts_of(model._network), checkpoint.state.get(key, {})
     measure_set, chosen = measure_set_of(model, request, not stored or "covariances" in stored), None
+    facts, measure_set = without_forks(facts, measure_set)
     if _is_free(request, options, stored):
         chosen = Race(model, facts, measure_set, request, options).winner()
     elif request.method == "exact":

@@ -153,10 +153,11 @@ def _for_a_customer(facts: Facts, target: Personal, name: str, pace: float) -> A
         if target.queue is None
         else [target.queue]
     )
-    level, top = (
-        algebra.total(queues),
-        min(sum(tops[q] for q in queues), math.ceil(bends[-1] * pace / max(len(queues), 1)) + 8),
-    )
+    # They find about as many as pass in that time, and each who passes makes some events.
+    events = max([2, len(queues), *(fork.tasks + 2 for fork in network.forks if fork.queue == target.queue)])
+    passing = bends[-1] * pace / events
+    level = algebra.total(queues)
+    top = min(sum(tops[q] for q in queues), math.ceil(passing + 3 * math.sqrt(passing)) + 8)
     return Aim(
         level,
         top,

@@ -13,6 +13,7 @@ import numpy as np
 from gpupsi._analysis.compatibility import GUIDED_FORMAT, REDUCED_FORMAT
 from gpupsi._analysis.facts import facts_of
 from gpupsi._analysis.feeders import without_feeders
+from gpupsi._analysis.ordered_forks import in_counts
 from gpupsi._budget import SECOND, Budget, OverBudget
 from gpupsi._checks import check_memory
 from gpupsi._errors import GpupsiError, ModelError
@@ -25,11 +26,12 @@ from gpupsi._methods.rare.design import LEARNT, Axis, Design
 from gpupsi._methods.rare.ensemble import EnsembleJob, StartJob
 from gpupsi._methods.rare.settings import EnsembleSettings
 from gpupsi._methods.rare.start import Start, start_for
-from gpupsi._methods.solver.run import solve_network
+from gpupsi._methods.solver.run import steady_law
 from gpupsi._model.derived import Personal
 from gpupsi._model.fields import Field
 from gpupsi._model.measures import named_measure, one_measure
 from gpupsi._model.model import Model
+from gpupsi._model.network import Network
 from gpupsi._results.confidence import Estimate, mean_of
 from gpupsi._results.rare import RareEvent, diagnose
 from gpupsi._runs.checkpoint import Checkpoint
@@ -50,19 +52,27 @@ def run(model: Model, measure: str | None, settings: EnsembleSettings, options: 
     name = next(iter(model.measures)) if measure is None else measure
     if isinstance(own := named_measure(model, name, "measure"), Personal):
         return by_jumps.run(model, name, own, settings, options, None)
-    target = one_measure(model, name)
-    least, most = intervals.extent(target, facts_of(model._network).static_extent.ranges)
+    target = _target(model, name)
+    least, most = intervals.extent(target, facts_of(_network(model)).static_extent.ranges)
     if least == most == 0:
         raise ModelError(f"measure: {name!r} is 0 in every state. Check it against the queues' capacities.")
-    if by_jumps.suits(facts_of(model._network), settings, options):
+    if not in_counts(model._network).formulas and by_jumps.suits(facts_of(model._network), settings, options):
         return by_jumps.run(model, name, target, settings, options, _exact(model, name))
     _levels(model, settings)  # a mistake must not be recorded as the checkpoint's task
     task = {"command": "rare", "measure": name, **asdict(settings), "confidence": options.confidence}
     del task["replicates"], task["seconds"]  # more can be added
     with contextlib.closing(
-        Checkpoint(options, model, task, lambda each: (one_measure(each, name), _levels(each, settings)))
+        Checkpoint(options, model, task, lambda each: (_target(each, name), _levels(each, settings)))
     ) as store:
         return _run(model, name, settings, options, store)
+
+
+def _network(model: Model) -> Network:
+    return in_counts(model._network).network
+
+
+def _target(model: Model, name: str) -> Code:
+    return in_counts(model._network).code(one_measure(model, name))
 
 
 def _levels(model: Model, settings: EnsembleSettings) -> tuple[Code, ...]:
@@ -73,19 +83,23 @@ def _codes(model: Model, texts: Sequence[str]) -> tuple[Code, ...]:
     return (
         ()
         if tuple(texts) == (LEARNT,)
-        else tuple(Field(text, "level", model._scope).code() for text in texts)
+        else tuple(
+            in_counts(model._network).code(Field(text, "level", model._scope).code()) for text in texts
+        )
     )
 
 
 def _run(
     model: Model, name: str, settings: EnsembleSettings, options: Options, store: Checkpoint
 ) -> RareEvent:
-    target, state, replicates = one_measure(model, name), store.state, settings.replicates
-    least, most = intervals.extent(target, model._network.rooms)
+    target, state, replicates = _target(model, name), store.state, settings.replicates
+    least, most = intervals.extent(target, _network(model).rooms)
     clock = pilot.Clock(settings.seconds or (None if replicates else _DEFAULT_SECONDS))
     # A checkpoint's replicates, and a level of the user's own, are of the network that they were chosen for.
     is_reduced = state.get("is reduced", False) if state else not settings.level
-    network = without_feeders(model._network, algebra.components_in(target)) if is_reduced else model._network
+    network = (
+        without_feeders(_network(model), algebra.components_in(target)) if is_reduced else _network(model)
+    )
     start = start_for(facts_of(network), target, options)
     learnt = functools.cache(
         lambda: candidates.guided(start, target, options, settings.particles, settings.steps)
@@ -94,13 +108,13 @@ def _run(
         design, planned = _plan(
             model, start, target, settings, replace(options, seed=store.seed), learnt, clock
         )
-        texts = [algebra.spelt(code, model._network.names) for code in design.levels] or [LEARNT]
+        texts = [algebra.spelt(code, _network(model).names) for code in design.levels] or [LEARNT]
         fields = {key: value for key, value in vars(design).items() if key != "guide"} | {"levels": texts}
         state |= {
             "design": fields,
             "planned": planned,
             "first": planned,
-            "is reduced": network != model._network,
+            "is reduced": network != _network(model),
             "done": [],
             "history": [0.0] * design.rounds,
         }
@@ -111,7 +125,7 @@ def _run(
     )
     if not design.levels:
         design = replace(design, guide=_required(learnt()).guide)
-    if network != model._network:
+    if network != _network(model):
         store.require_format(REDUCED_FORMAT)
     if design.guide or start.warm_up:
         store.require_format(GUIDED_FORMAT)
@@ -183,8 +197,9 @@ def _short(interval: Estimate, settings: EnsembleSettings) -> list[str]:
 
 def _exact(model: Model, name: str) -> float | None:
     with contextlib.suppress(GpupsiError, OverBudget):
-        measure_set = MeasureSet({name: one_measure(model, name)}, facts_of(model._network).static_extent)
-        solution = solve_network(model, [measure_set], _QUICK_STATES, Budget(2 * SECOND))
+        facts = facts_of(_network(model))
+        measure_set = MeasureSet({name: _target(model, name)}, facts.static_extent)
+        solution = steady_law(model, facts, [measure_set], _QUICK_STATES, Budget(2 * SECOND))[0]
         return None if solution.error else solution[name]
     return None
 

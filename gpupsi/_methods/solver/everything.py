@@ -11,7 +11,7 @@ from gpupsi._expressions.algebra import number
 from gpupsi._methods.customers import exact as customers
 from gpupsi._methods.customers.question import questions
 from gpupsi._methods.means import fitted
-from gpupsi._methods.means.quantities import MeasureSet
+from gpupsi._methods.means.quantities import MeasureSet, without_forks
 from gpupsi._methods.solver.run import steady_law
 from gpupsi._methods.through_time.exact import of_path
 from gpupsi._model.derived import OfPath, Quantile
@@ -64,6 +64,8 @@ def _solved(model: Model, measures: Any, report: bool) -> Solution:
     means = means_among(own) or {"": number(1)}
     sets = [MeasureSet({}, facts.static_extent)] if report or not own else []
     sets += [MeasureSet(means, facts.static_extent)] if own else []
+    if len(sets) == 1 and not any(isinstance(each, OfPath | Quantile) for each in own.values()):
+        facts, sets[0] = without_forks(facts, sets[0])
     solution, space, chances = steady_law(model, facts, sets, _limits.SOLVER_STATES, Budget())
     values = dict(solution)
     for question in questions(model._network, own):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpupsi import _limits
 from gpupsi._analysis import structure
-from gpupsi._analysis.facts import Facts, facts_of
+from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.faults import timeless
+from gpupsi._analysis.ordered_forks import in_counts
 from gpupsi._budget import Budget
 from gpupsi._checks import check_memory
 from gpupsi._errors import TooLarge
@@ -40,15 +40,6 @@ _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 class _StuckAtTheCut(Exception):
     """What should follow in no time, such as a fork's tasks, does not fit below the cut."""
-
-
-def solve_network(
-    model: Model,
-    measure_sets: list[MeasureSet],
-    most: int = _limits.SOLVER_STATES,
-    budget: Budget | None = None,
-) -> Solution:
-    return steady_law(model, facts_of(model._network), measure_sets, most, budget or Budget())[0]
 
 
 def steady_law(
@@ -117,6 +108,8 @@ def _solution(
         ]
         values |= measure_set.values(means)
     states, chances = states[:, is_timed], chances[is_timed]
+    if (reduced := in_counts(model._network)).formulas and reduced.network == facts.network:
+        reduced.fill(states)
     order = np.lexsort(states[:queues][::-1])
     firsts = np.flatnonzero(np.diff(states[:queues, order], prepend=-1).any(axis=0))
     counts, probabilities = (

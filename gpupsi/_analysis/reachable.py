@@ -10,7 +10,7 @@ import numpy as np
 from gpupsi._budget import Budget
 from gpupsi._events.formulas import chance
 from gpupsi._events.system import ENTRY, TAGGED, Event, System
-from gpupsi._events.transition import firing, following, holds
+from gpupsi._events.transition import firing, following_each, holds
 from gpupsi._expressions import intervals
 from gpupsi._expressions.code import Code
 from gpupsi._expressions.conditions import Formula, tests
@@ -91,13 +91,16 @@ def explore(
         fresh, stop.states = [start[:, :0]], numbering.size
         budget.spend(fixed + each * frontier.shape[1])
         goes_on = intervals.values(is_final, frontier) == 0 if is_final else True
-        for number, event in enumerate(system.events):
+        able = [
+            number
+            for number, event in enumerate(system.events)
+            if event.role != ENTRY
+            and (event.role != TAGGED or is_final)
+            and (not system.reactions or (holds(event.guard(), frontier) & goes_on).any())
+        ]
+        for number, after in zip(able, following_each(system, able, frontier), strict=True):
             stop.check()
-            if event.role == ENTRY or (event.role == TAGGED and not is_final):
-                continue
-            if system.reactions and not (holds(event.guard(), frontier) & goes_on).any():
-                continue
-            after, odds = following(system, number, frontier), firing(event, frontier)
+            odds = firing(event := system.events[number], frontier)
             acts, inside = (
                 (after != frontier).any(axis=0) & (odds * event.rate > 0) & goes_on,
                 (after[:queues] <= limits[:, None]).all(axis=0) & ~after[slots].any(axis=0),

@@ -1,6 +1,6 @@
 """The transition function: events applied to arrays [component, state] of counts and phase numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from gpupsi._expressions.conditions import (
     reads_coin,
 )
 from gpupsi._types import Array
+
+_CELLS_AT_ONCE = 2**21
 
 
 def holds(condition: Condition, states: Array) -> Array:
@@ -81,6 +83,21 @@ def following(system: System, number: int, states: Array) -> Array:
         return after
     moved = np.flatnonzero((after != states).any(axis=0))
     return settled(system, after, moved, [system.reactions[k] for k in system.followers[number]])
+
+
+def following_each(system: System, numbers: list[int], states: Array) -> Iterator[Array]:
+    """`following` for each event. For few states the calls cost most, so the reactions are applied once."""
+    if not system.reactions or states.size * len(numbers) > _CELLS_AT_ONCE:
+        yield from (following(system, number, states) for number in numbers)
+    elif numbers:
+        before = np.tile(states, len(numbers))
+        parts = np.split(after := before.copy(), len(numbers), axis=1)
+        for number, part in zip(numbers, parts, strict=True):
+            _apply(system, system.events[number], part)
+        woken = sorted({k for number in numbers for k in system.followers[number]})
+        moved = np.flatnonzero((after != before).any(axis=0))
+        settled(system, after, moved, [system.reactions[k] for k in woken])
+        yield from parts
 
 
 def settled(system: System, states: Array, moved: Array, reactions: Sequence[Event]) -> Array:

@@ -4,6 +4,7 @@ Rounding to nearest is monotone, so the bounds enclose the value computed at eac
 NaN stands for "may divide by zero or overflow" and spreads to whatever depends on it.
 """
 
+import contextlib
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -16,6 +17,28 @@ from gpupsi._expressions.code import Code, Op
 from gpupsi._types import Array
 
 _Bounds: TypeAlias = tuple[Any, Any]
+_TAME = _limits.MAGNITUDE / 1e10  # no sum of such values reaches the limit
+_PLAIN: dict[Op, Any] = {
+    Op.ADD: np.add,
+    Op.SUB: np.subtract,
+    Op.MUL: np.multiply,
+    Op.DIV: np.divide,
+    Op.NEG: np.negative,
+    Op.MIN: np.minimum,
+    Op.MAX: np.maximum,
+    Op.FLOOR: np.floor,
+    Op.CEIL: np.ceil,
+    Op.LT: np.less,
+    Op.LE: np.less_equal,
+    Op.GT: np.greater,
+    Op.GE: np.greater_equal,
+    Op.EQ: np.equal,
+    Op.NE: np.not_equal,
+    Op.NOT: np.logical_not,
+    Op.AND: np.logical_and,
+    Op.OR: np.logical_or,
+    Op.IF: np.where,
+}
 
 
 def bounds(code: Code, low: Array, high: Array) -> tuple[Array, Array]:
@@ -39,7 +62,27 @@ def bounds(code: Code, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def values(code: Code, counts: Array) -> Array:
+    if counts.dtype.kind in "iu":
+        with contextlib.suppress(FloatingPointError, KeyError), np.errstate(all="raise"):
+            return _plain_values(code, counts)
     return bounds(code, counts, counts)[0]
+
+
+def _plain_values(code: Code, counts: Array) -> Array:
+    """Ten times as quick, but it gives up wherever a value might be undefined."""
+    stack: list[Any] = []
+    for op, value in code:
+        if op is Op.NUMBER:
+            stack.append(value)
+        elif op is Op.COMPONENT:
+            stack.append(counts[int(value)].astype(float))
+        else:
+            stack[-op.operands :] = [np.asarray(_PLAIN[op](*stack[-op.operands :]), float)]
+        if op is Op.NUMBER and not abs(value) < _TAME:
+            raise FloatingPointError
+        if op in (Op.MUL, Op.DIV) and np.abs(stack[-1]).max(initial=0) > _TAME:
+            raise FloatingPointError
+    return np.asarray(stack[0] + np.zeros(counts.shape[1:]))
 
 
 def constant(code: Code) -> float:

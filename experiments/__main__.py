@@ -26,6 +26,8 @@ EXPERIMENTS = (
     "customers",
     "peers",
     "imports",
+    "prism_suite",
+    "through_time",
     "solver",
     "averaging",
     "rare_events",

@@ -1,8 +1,6 @@
 """PRISM models beside Storm, and JMT files beside LDES, on one core."""
 
 import importlib.util
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,40 +9,12 @@ import gpupsi
 from experiments import peers, simulators
 from experiments.models import class_line, erlang, unlimited
 from experiments.report import Report, cell
+from experiments.storm import storm
 from experiments.timing import seconds
 
 FILES = Path(__file__).with_name("files")
 _STORM_SECONDS = 600
-_STORM = """
-import resource, sys, stormpy, time
-resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33))
-started = time.perf_counter()
-program = stormpy.parse_prism_program(sys.argv[1], prism_compatibility=True)
-asked = stormpy.parse_properties("R=? [LRA]", context=program)
-model = stormpy.build_model(program, asked)
-value = stormpy.model_checking(model, asked[0], only_initial_states=True)[model.initial_states[0]]
-print(time.perf_counter() - started, value)
-"""
 _SIZES = {"kanban": ("t", [2, 4, 10]), "tandem": ("c", [31, 255])}
-
-
-def storm(file: Path, constant: str, size: int) -> str:
-    if not importlib.util.find_spec("stormpy"):
-        return "not installed"
-    with tempfile.TemporaryDirectory() as folder:
-        (filled := Path(folder, file.name)).write_text(
-            file.read_text().replace(f"int {constant};", f"int {constant} = {size};")
-        )
-        try:
-            done = subprocess.run(
-                [sys.executable, "-c", _STORM, filled], capture_output=True, text=True, timeout=_STORM_SECONDS
-            )
-        except subprocess.TimeoutExpired:
-            return f"over {_STORM_SECONDS}"
-    if done.returncode:
-        return "out of 8 GB" if "alloc" in done.stderr or "Memory" in done.stderr else "failed"
-    taken, value = map(float, done.stdout.splitlines()[-1].split()[:2])
-    return f"{cell(taken)} ({value:.6g})"
 
 
 def _prism(name: str, constant: str, size: int, error: float) -> str:
@@ -85,7 +55,7 @@ def _beside_storm(report: Report) -> None:
         (
             f"{name}, {key} = {size:,}",
             _prism(name, key, size, report.size(peers.ERROR, 0.1)),
-            storm(FILES / f"{name}.sm", key, size),
+            str(storm(FILES / f"{name}.sm", {key: size}, "R=? [LRA]", _STORM_SECONDS)),
         )
         for name, (key, sizes) in report.size(_SIZES, {"tandem": ("c", [3])}).items()
         for size in sizes

@@ -120,3 +120,17 @@ def lowered(
 ) -> System:
     """By default with no cuts."""
     return lower(network, extent or facts_of(network).static_extent, phase_sets, plain)
+
+
+def shared_machines() -> Model:
+    """A Petri net. A job takes a free machine in no time, and free machines fail."""
+    places = {"thinking": 5, "waiting": 0, "free": 2, "broken": 0, "busy": 0}
+    timed = [
+        (1.5, {"thinking": -1, "waiting": 1}),
+        (2.0, {"busy": -1, "free": 1, "thinking": 1}),
+        (0.05, {"free": -1, "broken": 1}),
+        (0.5, {"broken": -1, "free": 1}),
+    ]
+    events = [{"rate": rate, "add": add} for rate, add in timed]
+    events.append({"weight": 1, "add": {"waiting": -1, "free": -1, "busy": 1}})
+    return Model({name: {"start": start} for name, start in places.items()}, events=events)

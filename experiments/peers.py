@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import gpupsi
 from experiments import simulators
-from experiments.models import class_line, cycle, erlang, tandem, unlimited
+from experiments.models import class_line, cycle, erlang, shared_machines, tandem, unlimited
 from experiments.report import Report, cell
 from experiments.timing import seconds
 from gpupsi._analysis.facts import facts_of
@@ -31,7 +31,10 @@ _OTHERS = {
     "3 open classes, 3 stations": class_line(3, 3),
     "2 closed classes of 5, 3 stations": class_line(2, 3, 5),
     "M/E3/8, load 0.8": unlimited(6.4, servers=8, service=erlang(3)),
+    "a net with an immediate transition": shared_machines(),
+    "`scatter_gather`, a fork with shared processors": gpupsi.load("scatter_gather"),
 }
+_MEASURED = "waiting", "search"  # where a model has such a queue; otherwise its last
 
 
 class Timed(NamedTuple):
@@ -48,17 +51,27 @@ def by_pairs(model: gpupsi.Model, queue: str, error: float = ERROR) -> Timed:
     """The whole call, with its pilots. Its kernels are compiled beforehand."""
     work = partial(gpupsi.estimate, model, method="pairs", backend="cpu", threads=1)
     flows = work(64, report=True, seed=1)
+    work(64, measures=f"`{queue}`", seed=1)
     found: list[gpupsi.Estimates] = []
     forget_pilots()
     taken = seconds(lambda: found.append(work(measures=f"`{queue}`", relative_error=error, seed=2)))
     (mean,), tuning = found[0].values(), found[0].tuning or {}
-    rate = pairs_spec(facts_of(model._network), tuning["shares_clocks"]).system.total_rate
+    rate = (
+        1
+        if "pace" in tuning
+        else pairs_spec(facts_of(model._network), tuning["shares_clocks"]).system.total_rate
+    )
     duration = (
         found[0].samples * tuning["length"] / rate * ((mean.high - mean.low) / 2 / mean.value / error) ** 2
     )
-    firings = sum(flows[f"{name}.throughput"].value for name in model.queues)
-    if events := model.to_dict().get("events"):  # one firing fills several places
-        firings = flows[f"{queue}.throughput"].value * (len(events) + len(model.to_dict()["routes"]))
+    data = model.to_dict()
+    firings = sum(flows[f"{name}.throughput"].value for name in data["queues"])
+    if any("weight" in event for event in data.get("events", [])):  # only the timed ones are counted
+        data["events"] = named = [event | {"name": f"t{k}"} for k, event in enumerate(data["events"])]
+        timed = "+".join(f"{event['name']}.throughput" for event in named if "rate" in event)
+        firings = gpupsi.solve(gpupsi.Model(**data), measures=timed)[timed]
+    elif events := data.get("events"):  # one firing fills several places
+        firings = flows[f"{queue}.throughput"].value * (len(events) + len(data["routes"]))
     return Timed(taken, mean.value, duration * firings)
 
 
@@ -77,7 +90,8 @@ def beside(
 def run(report: Report) -> None:
     rows, models = [], _TANDEMS | _OTHERS
     for name in report.size(list(models), list(models)[:1]):
-        model, queue = models[name], models[name].queues[-1]
+        model = models[name]
+        queue = next((each for each in _MEASURED if each in model.queues), model.queues[-1])
         ours = by_pairs(model, queue, report.size(ERROR, 0.05))
         ciw = beside(model, queue, ours, report, "ciw")[0] if name in _TANDEMS else ""
         rows.append(

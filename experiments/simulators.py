@@ -12,7 +12,7 @@ def _listed(value: Any, kind: str) -> Any:
 
 
 def in_line(model: gpupsi.Model) -> Any:
-    """For networks of single routes, with exponential or Erlang service, and for Petri nets."""
+    """For networks of single routes, with exponential or Erlang service and forks, and for Petri nets."""
     import line_solver as ls
 
     data, network = model.to_dict(), ls.Network("model")
@@ -33,7 +33,14 @@ def in_line(model: gpupsi.Model) -> Any:
             if ends
             else ls.ClosedClass(network, kind, start, nodes[model.queues[0]])
         )
+    for name, fork in data.get("forks", {}).items():
+        nodes[name] = ls.Fork(network, name)
+        nodes[fork["join"]] = ls.Join(network, fork["join"], nodes[name])
     routing = network.init_routing_matrix()
+    for name, fork in data.get("forks", {}).items():
+        released = [(fork["join"], r["to"]) for r in data["routes"] if r["from"] == fork["join"]]
+        for source, target in [(name, branch) for branch in fork["to"]] + released:
+            routing.set(classes["all"], classes["all"], nodes[source], nodes[target], 1.0)
     for arrival in data.get("arrivals", []):
         own = classes[arrival.get("class", "all")]
         ends[0].setArrival(own, ls.Exp(arrival["rate"]))
@@ -67,15 +74,19 @@ def _petri_net(data: dict[str, Any], network: Any) -> Any:
     places = {name: ls.Place(network, name) for name in data["queues"]}
     moves = [
         {"rate": data["queues"][r["from"]]["rate"], "add": {r["from"]: -1, r["to"]: 1}}
-        for r in data["routes"]
+        for r in data.get("routes", [])
     ]
     moves += data["events"]
     transitions = [ls.Transition(network, f"t{k}") for k in range(len(moves))]
     starts = {name: queue.get("start", 0) for name, queue in data["queues"].items()}
-    tokens = ls.ClosedClass(network, "all", sum(starts.values()), next(iter(places.values())))
+    tokens = ls.ClosedClass(network, "all", starts[first := next(iter(places))], places[first])
     routing = network.init_routing_matrix()
     for transition, move in zip(transitions, moves, strict=True):
-        transition.set_distribution(mode := transition.add_mode("mode"), ls.Exp(move["rate"]))
+        mode = transition.add_mode("mode")
+        if "weight" in move:
+            transition.set_timing_strategy(mode, ls.TimingStrategy.IMMEDIATE)
+        else:
+            transition.set_distribution(mode, ls.Exp(move["rate"]))
         transition.set_number_of_servers(mode, 1)
         for name, step in move["add"].items():
             (transition.set_firing_outcome if step > 0 else transition.set_enabling_conditions)(

@@ -4,12 +4,7 @@ GPUPSI_PRISM_FILES names the folder models/ctmcs of the PRISM Benchmark Suite. H
 must be is found from the spread of the pairs' averages, and no warm-up is added.
 """
 
-import importlib.util
 import os
-import re
-import subprocess
-import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +13,7 @@ import gpupsi
 from experiments import gillespie
 from experiments.peers import forget_pilots
 from experiments.report import Report
+from experiments.storm import storm
 from experiments.timing import seconds
 from gpupsi._methods.means.stopping import relative_error
 
@@ -30,30 +26,6 @@ _CASES = {
     "kanban, t = 7": ("kanban/kanban.sm", {"t": 7}, "throughput"),
     "erlangen": ("erlangen/erlangen.prism", {"size1": 40, "size2": 10}, "thru_high"),
 }
-_STORM = """import stormpy, sys
-program = stormpy.parse_prism_program(sys.argv[1], prism_compatibility=True)
-asked = stormpy.parse_properties(sys.argv[2], context=program)
-stormpy.model_checking(stormpy.build_model(program, asked), asked[0])
-"""
-
-
-def storm(path: Path, constants: dict[str, Any], asked: str) -> float | str:
-    if not importlib.util.find_spec("stormpy"):
-        return "not installed"
-    text = path.read_text("utf-8", "replace")
-    for name, value in constants.items():
-        text = re.sub(rf"(const\s+(int\s+)?{name})\s*;", rf"\1 = {value};", text)
-    with tempfile.TemporaryDirectory() as folder:
-        (filled := Path(folder, "model.sm")).write_text(text, "utf-8")
-        line = [sys.executable, "-c", _STORM, str(filled), asked]
-        try:
-            return seconds(
-                partial(subprocess.run, line, capture_output=True, check=True, timeout=_STORM_SECONDS)
-            )
-        except subprocess.TimeoutExpired:
-            return f"over {_STORM_SECONDS}"
-        except subprocess.CalledProcessError:
-            return "fails"
 
 
 def _row(model: gpupsi.Model, measure: str, report: Report) -> list[Any]:
@@ -98,7 +70,8 @@ def run(report: Report) -> None:
     rows = []
     for name, (file, constants, measure) in _CASES.items() if "GPUPSI_PRISM_FILES" in os.environ else ():
         model = gpupsi.load(path := Path(os.environ["GPUPSI_PRISM_FILES"], file), constants)
-        rows.append((name, *_row(model, measure, report), storm(path, constants, f'R{{"{measure}"}}=? [S]')))
+        checked = storm(path, constants, f'R{{"{measure}"}}=? [S]', _STORM_SECONDS)
+        rows.append((name, *_row(model, measure, report), checked.shown))
     columns = [
         "model",
         "value",

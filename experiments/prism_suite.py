@@ -1,7 +1,7 @@
 """Every CTMC property of the PRISM Benchmark Suite at a middle size, as a command with no options.
 
-GPUPSI_PRISM_FILES names the suite's folder models/ctmcs. The times, and the published values, are those of
-the Quantitative Verification Benchmark Set (Hartmanns and others 2019). Storm gives the other values.
+GPUPSI_PRISM_FILES names the suite's folder models/ctmcs. The times are those of the Quantitative
+Verification Benchmark Set (Hartmanns and others 2019).
 """
 
 import csv
@@ -12,15 +12,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from experiments.imports import FILES
 from experiments.report import Report
-from experiments.storm import storm
 
-_LATE, _STORM_SECONDS = 30, 120
-_SLACK = 1e-4  # of the reference, for Storm's own error
-_VERDICTS = "right", "vague", "refused", "late", "wrong", "unchecked"
+_LATE = 30  # seconds
+_SLACK = 1e-4  # of the reference, for its own error
+_VERDICTS = "right", "vague", "refused", "late", "wrong"
 
 
 class Case(NamedTuple):
@@ -40,18 +41,6 @@ _CASES = [
     Case("polling/poll11.sm", {}, 16),
     Case("tandem/tandem.sm", {"c": 127}, 0.2, {"network": 1000}),
 ]
-_PUBLISHED = {
-    "cluster below_min": 0.00421944367,
-    "embedded actuators": 0.10458948657202274,
-    "embedded danger_time": 0.33018695918299873,
-    "embedded io": 0.11493259284245175,
-    "embedded main": 0.05430970404821682,
-    "embedded sensors": 0.7261682165373087,
-    "embedded up_time": 475.42282050319636,
-    "kanban throughput": 0.3071247592692875,
-    "mapk_cascade activated_time": 40.67650299593235,
-    "mapk_cascade reactions": 48.4910276,
-}
 
 
 def _answer(model: Path, constants: dict[str, float], asked: str) -> tuple[list[float] | str, float]:
@@ -72,18 +61,18 @@ def _answer(model: Path, constants: dict[str, float], asked: str) -> tuple[list[
     return found, time.perf_counter() - began
 
 
-def _verdict(found: list[float] | str, reference: float | None) -> str:
+def _verdict(found: list[float] | str, reference: float) -> str:
     """Right is within twice the interval, which is four standard errors; vague is that, but over ± 5 %."""
-    if isinstance(found, str) or reference is None:
-        return found if isinstance(found, str) else "unchecked"
+    if isinstance(found, str):
+        return found
     value, low, high = found
-    slack = _SLACK * abs(reference) + 1e-12
+    slack = _SLACK * abs(reference)
     if not 2 * low - value - slack <= reference <= 2 * high - value + slack:
         return "wrong"
     return "right" if high - low <= 0.1 * abs(reference) + slack else "vague"
 
 
-def _rows(folder: Path, case: Case) -> list[list[Any]]:
+def _rows(folder: Path, case: Case, references: dict[str, float]) -> list[list[Any]]:
     model, rows = folder / case.file, []
     for file in sorted([*model.parent.glob("*.csl"), *model.parent.glob("*.props")]):
         name, asked = re.findall(r'^"(\w+)":(.*);', file.read_text("utf-8", "replace"), re.MULTILINE)[0]
@@ -92,21 +81,20 @@ def _rows(folder: Path, case: Case) -> list[list[Any]]:
             f"{model.parent.name} {name}",
         )
         found, taken = _answer(model, case.constants, asked)
-        for_storm = re.sub(r"F=(\d+)", r"F[\1,\1]", asked)
-        reference = _PUBLISHED.get(name) or storm(model, case.constants, for_storm, _STORM_SECONDS).value
+        reference = references[name]
         shown = found if isinstance(found, str) else f"{found[0]:.6g} ± {(found[2] - found[1]) / 2:.2g}"
-        rows.append(
-            [name, shown, "" if reference is None else f"{reference:.6g}", taken, _verdict(found, reference)]
-        )
+        rows.append([name, shown, f"{reference:.6g}", taken, _verdict(found, reference)])
     return rows
 
 
 def run(report: Report) -> None:
     if "GPUPSI_PRISM_FILES" not in os.environ or report.quick:
         return
+    sources = tomllib.loads((FILES / "prism_suite.toml").read_text("utf-8"))
+    references = {name: value for own in sources.values() for name, value in own.items()}
     summary, details = [], []
     for case in _CASES:
-        details += (rows := _rows(Path(os.environ["GPUPSI_PRISM_FILES"]), case))
+        details += (rows := _rows(Path(os.environ["GPUPSI_PRISM_FILES"]), case, references))
         name = ", ".join(
             [Path(case.file).stem, *(f"{key} = {value}" for key, value in case.constants.items())]
         )

@@ -43,6 +43,7 @@ from gpupsi._types import Array
 
 timeline = lru_cache(maxsize=8)(Timeline)
 _PILOT_RUNS, PILOT_EVENTS = 64, 2**16
+_SECOND_TRY = 8 * SECOND
 _PATIENCE = 1000  # times the pilot's mean events
 
 
@@ -128,6 +129,18 @@ class PathJob(RoutineJob[Tally]):
         self.spec, found = widening(self.spec, work)
         return found
 
+    def cost_to(self, error: float, machine: Machine) -> float:
+        """Of the runs for this relative error on the last measure, by a pilot of a tenth of a second."""
+        count = int(min(max(0.1 * SECOND / self.cost, _PILOT_RUNS), 2**14))
+
+        def work(system: System) -> Array:
+            items = started(machine, self.paths(system), PILOT_STREAM, count)
+            return items.read(list(self.walk(items, self.limit or PILOT_EVENTS))[-1])
+
+        self.spec, values = widening(self.spec, work)
+        mean, square = (math.fsum(each.tolist()) / count for each in (values, values * values))
+        return self.cost * (2 / error) ** 2 * (square / mean**2 - 1) if mean else math.inf
+
     def part(self, machine: Machine, first: int, count: int, system: System) -> Tally:
         paths, most = self.paths(system), max(self.limit, _PATIENCE * (self.events + 1000))
         items = started(machine, paths, Stream(self.seed, first), count)
@@ -191,17 +204,16 @@ def solved_estimates(
 
 
 def estimate(model: Model, name: str, measure: OfPath, sampling: Sampling) -> Estimates:
-    """The solver gets a second, longer try where sampling would be slow or vague."""
+    """The solver gets a second, longer try where sampling would be slow."""
     facts, request, options = facts_of(model._network), sampling.request, sampling.options
     solve = functools.partial(exact.of_path, facts, measure)
     if not (solved := None if sampling.stored else by_solver(request, options, solve)):
         job = path_job(facts, {name: measure}, sampling)
-        _, is_going = piloting(options, job.pilot)
-        is_endless = math.isinf(measure.time) and is_going.any()
-        if not (solved := by_solver(request, options, solve, 8 * SECOND) if is_going.any() else None):
-            if is_endless:
+        is_going = piloting(options, job.pilot)[1].any()
+        cost_to_aim = functools.partial(job.cost_to, request.target.relative_error or 0.01)
+        is_slow = not sampling.stored and (is_going or piloting(options, cost_to_aim) > _SECOND_TRY)
+        if not (solved := by_solver(request, options, solve, _SECOND_TRY) if is_slow else None):
+            if is_going and math.isinf(measure.time):
                 raise unfinished(f"for {name!r}, a pilot's runs have", job.limit or PILOT_EVENTS)
-            found = sampled(model, job, sampling, [name])
-            if not found.short or not (solved := by_solver(request, options, solve, 8 * SECOND)):
-                return found
+            return sampled(model, job, sampling, [name])
     return solved_estimates(model, {name: float(solved.values[0])}, solved, sampling)

@@ -20,6 +20,7 @@ KERNEL advance(Boxes boxes, Slots slots, Stream stream, Span span, Thresholds th
     Indices indices;
     alignas(VECTOR_BYTES) Event rows[CHUNK][GROUP] = {};
     alignas(VECTOR_BYTES) u16 coins[COINS ? CHUNK : 1][GROUP] = {};
+    for (int c = SCALARS; !Loop::STAYS && c < COMPONENTS; ++c) loop.fill(1, c, 0);
 
     for (i64 base = 0; base < count; base += GROUP) {
         const int live = (int)least<i64>(count - base, GROUP);
@@ -38,8 +39,9 @@ KERNEL advance(Boxes boxes, Slots slots, Stream stream, Span span, Thresholds th
             for (int line = 0; line < LINES; ++line)
                 for (int c = ends[line]; c < ends[line + 1]; ++c) {
                     const Word* row = boxes.cells + (COMPONENTS + c) * boxes.width;
-                    u32 is_used = span.fresh || !Loop::STAYS;
-                    for (int lane = 0; !is_used && lane < GROUP; ++lane) is_used = row[slot[lane]] | loop.at(1, c, lane);
+                    Word is_used = span.fresh || loop.any(c);
+                    if (whole) for (int lane = 0; lane < GROUP; ++lane) is_used |= row[slot[0] + lane];
+                    else for (int lane = 0; !is_used && lane < GROUP; ++lane) is_used = row[slot[lane]];
                     if (!is_used) break;
                     move(c);
                 }

@@ -24,6 +24,13 @@ struct Loop {
 
     Word& at(int side, int component, u32 lane) { return ((Word*)&boxes[lane / LANES][side][component])[lane % LANES]; }
 
+    // Whether a cell of a line holds a customer, in any lane.
+    bool any(int component) const {
+        V all = {};
+        for (int part = 0; part < PARTS; ++part) all |= boxes[part][1][component];
+        return active(least(all, splat<V>(1)));
+    }
+
     void fill(int side, int component, Word value) {
         for (int part = 0; part < PARTS; ++part) boxes[part][side][component] = splat<V>(value);
     }

@@ -68,6 +68,8 @@ struct Loop {
 
     Word& at(int side, int component, int lane) { return *(Word*)((u8*)boxes[component] + Woven::offset(lane, side)); }
 
+    bool any(int) const { return true; }  // asked only of a line's cells, and this loop has none
+
     void fill(int side, int component, Word value) {
         for (Woven& part : boxes[component]) part.set(side, splat<Lanes>(value));
     }

@@ -43,6 +43,12 @@ struct Loop {
 
     Cell& at(int side, int component, int lane) { return Box{cells + lane * SIZE}.at(side, component); }
 
+    bool any(int component) {
+        for (int lane = 0; lane < GROUP; ++lane)
+            if (at(1, component, lane)) return true;
+        return false;
+    }
+
     void fill(int side, int component, Word value) {
         for (int lane = 0; lane < GROUP; ++lane) at(side, component, lane) = value;
     }

@@ -15,6 +15,7 @@ from gpupsi._runs.options import LAST_INDEX
 
 DEFAULT_MOST = 10**9  # with only a relative error to go by, which a measure that is always 0 never meets
 _PILOT_ERROR = 0.2  # about a hundred hits, for a rare event
+_SURE = 1024  # indices, from which a variance is known to about a tenth
 _PILOT_SHARE = 0.05  # of the time budget, for the pilot's last stage
 
 
@@ -81,7 +82,9 @@ def groups_to_draw(
         is_timed = target.seconds is None or (
             tally.groups > size and now - started > _PILOT_SHARE * target.seconds
         )
-        is_sized = needed < most or 8 * tally.groups > most
+        # Twice the pilot would cost less than it saves of the margin.
+        is_rough = target.seconds is None and tally.groups < _SURE and 4 * tally.groups**1.5 < needed
+        is_sized = (needed < most and not is_rough) or 8 * tally.groups > most
         if (is_sized and (is_timed or min(needed, most) <= affordable)) or (
             is_timed and target.seconds is not None
         ):

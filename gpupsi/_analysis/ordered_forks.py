@@ -62,7 +62,7 @@ def in_counts(network: Network) -> InCounts:
 
 
 def _lines(network: Network, fork: Fork) -> list[list[int]] | None:
-    """The queues of each branch, if they are its own, and nothing but single customers comes and goes."""
+    """The queues of each branch, if they are its own, and customers come and go in the plainest way."""
     if not keeps_order(network, fork) or len({tasks for _, tasks in fork.branches}) > 1:
         return None
     onward = {route.source: route.delivery.to for route in network.routes if route.probability}
@@ -82,7 +82,8 @@ def _lines(network: Network, fork: Fork) -> list[list[int]] | None:
         and not any({*each.to} & {*inside, fork.join} for each in outside)
         and not any(q in inside for each in network.forks if each is not fork for q, _ in each.branches)
         and all(network.capacities[q] == UNLIMITED and not network.queues[q].yields_to for q in inside)
-        and all(each == Delivery(each.to[:1]) for each in (*entering, *released))
+        and all(each == Delivery(each.to[:1], batch=each.batch) for each in entering)
+        and all(each == Delivery(each.to[:1]) for each in released)
         and not any(each.to[0] in forks or network.queues[each.to[0]].laws for each in released)
         and not (released and any(isinstance(network.queues[line[-1]].law(0), PhaseType) for line in lines))
     )
@@ -98,7 +99,7 @@ def _without(before: InCounts, fork: Fork, lines: list[list[int]]) -> InCounts:
         return most if tasks == 1 else apply(Op.CEIL, apply(Op.DIV, most, number(tasks)))
 
     def entering(delivery: Delivery) -> Delivery:
-        to_all = Delivery(tuple(line[0] for line in lines), "all", batch=tasks)
+        to_all = Delivery(tuple(line[0] for line in lines), "all", batch=tasks * delivery.batch)
         return to_all if delivery.to == (fork.queue,) else delivery
 
     for queue in (queue for line in lines for queue in line):

@@ -162,6 +162,31 @@ def restricted(space: StateSpace, kept: Array) -> StateSpace:
     return StateSpace(space.states[:, kept], moves, space.chances[inside], edge[edge >= 0], space.is_whole)
 
 
+def without_dead_ends(space: StateSpace, system: System, starts: int) -> StateSpace | None:
+    """What must follow, such as a fork's tasks, may not fit within the bounds, so that the chain would stay
+    at the edge. The move that led there is then left out too. None if that leaves out one of the first
+    states, which are starts."""
+    from scipy.sparse import csgraph
+
+    if system.level is None or not len(space.edge):
+        return space
+    back, size = space.rates(system).T.tocsr(), space.states.shape[1]
+
+    def leads_to(targets: Array) -> Array:
+        steps: Array = csgraph.dijkstra(back, indices=targets, unweighted=True, min_only=True)
+        return np.asarray(steps < np.inf)
+
+    is_sound = (space.states[system.level] == 0) | (np.bincount(space.moves[0], minlength=size) == 0)
+    is_sound[space.edge] = False
+    is_dead = leads_to(space.edge) & ~leads_to(np.flatnonzero(is_sound))
+    if is_dead[:starts].any():
+        return None
+    is_cut = is_dead[space.moves[1]]
+    edge = np.union1d(space.edge, space.moves[0, is_cut])
+    pruned = space._replace(moves=space.moves[:, ~is_cut], chances=space.chances[~is_cut], edge=edge)
+    return restricted(pruned, np.flatnonzero(~is_dead))
+
+
 class _Numbering:
     """Numbers states in the order of their first appearance."""
 

@@ -83,6 +83,14 @@ class RareEvent(Result):
     def _table(self) -> Table:
         if self.trusted:
             return self._data()
+        if self.exact is not None:
+            solved = [(self.measure, self.exact)]
+            return Table(
+                "exact, by solving; the ensemble gave no answer",
+                ["measure", "value"],
+                solved,
+                [*self.warnings],
+            )
         title = f"{len(self.replicates):,} replicates, seed {self.seed}: no answer"
         row = self.measure, f"{self.value:.0e}, perhaps far too low", False
         return self._data()._replace(title=title, columns=["measure", "seen", "trusted"], rows=[row])

@@ -183,6 +183,15 @@ def test_an_ordered_fork_in_every_call():
     assert not gpupsi.coupling_times(model, 20, seed=1).censored.any()
 
 
+@pytest.mark.parametrize("batch", [1, 3])
+def test_a_job_in_an_ordered_fork_stays_as_littles_law_says(batch):
+    data = gpupsi.load("mirrored_disks").to_dict()
+    data["arrivals"][0] |= {"rate": 0.3 / batch, "batch": batch}
+    exact = gpupsi.solve(model := gpupsi.Model(**data), measures="write")["write"] / 0.3
+    found = gpupsi.estimate(model, 512, method="pairs", measures="sojourn(write)", **SURE)["sojourn(write)"]
+    assert covers(found, exact) and not covers(found, 1.1 * exact)
+
+
 def test_a_delay_on_several_servers():
     """Sources that each think for themselves are insensitive to the law, so this is Engset's model."""
     events = [

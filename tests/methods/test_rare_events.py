@@ -1,5 +1,7 @@
 """The weighted ensemble against a subtraction-free solution."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,6 +70,7 @@ def test_a_poor_level_is_diagnosed():
         RARE["slow first server"], level="q2", particles=20, steps=4, rounds=400, replicates=60, seed=1
     )
     assert "high" not in repr(found) and "no answer" in repr(found)
+    assert repr(found).startswith("exact") and "far too low" in repr(replace(found, exact=None))
     assert (
         not found.trusted
         and "Try a level" in " ".join(repr(found).split())

@@ -10,6 +10,7 @@ from gpupsi._events.emitter import Emitter
 from gpupsi._events.stations.instant import ForkStation
 from gpupsi._events.system import ENTRY, TAGGED, Case
 from gpupsi._events.variants import Variant
+from gpupsi._expressions.algebra import count
 from gpupsi._expressions.conditions import TRUE, Condition, all_of
 from gpupsi._model.network import Delivery
 
@@ -48,8 +49,9 @@ def _split(
     takes: Callable[[Condition], Changes],
     tasks: Sequence[Delivery],
 ) -> None:
+    label = f"forks.{own.queue.name}"
+    # By the number pending, so that each job is as likely to go next, the tagged one too.
+    weight, (guard,) = emitter.builder.once(label, count(own.pending[token]), guard)
     parts = [emitter.transfer(guard, (), delivery) for delivery in tasks]
     cases = merged({own.pending[token]: [Case(guard, -1)]}, takes(guard), *(part.cases for part in parts))
-    emitter.emit(
-        f"forks.{own.queue.name}", 1.0, [Effect(cases, flows=[f for part in parts for f in part.flows])]
-    )
+    emitter.emit(label, weight, [Effect(cases, flows=[f for part in parts for f in part.flows])])

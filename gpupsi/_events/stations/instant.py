@@ -73,12 +73,12 @@ class OrderedFork(ForkStation):
 
     def __init__(self, builder: SystemBuilder, fork: Fork) -> None:
         super().__init__(builder, fork, len(fork.branches), builder.tops[fork.join])
-        self.twins = {}  # its jobs join the line one by one, each with its own token
         self.add_lines(self.tokens, builder.tops[fork.queue])
 
     def splits(self, token: int) -> Iterator[Split]:
         colours: list[Colour] = [(self.index, branch) for branch in range(len(self.joined))]
-        yield TRUE, lambda where: self.lines[0].joined(where, token), colours
+        untagged = next((own for own, twin in self.twins.items() if twin == token), token)
+        yield TRUE, lambda where: self.lines[0].joined(where, untagged, 1, int(untagged != token)), colours
 
     def positions(self, token: int) -> Iterator[Position]:
         needs = [(own, tasks) for own, (_, tasks) in zip(self.joined, self.fork.branches, strict=True)]

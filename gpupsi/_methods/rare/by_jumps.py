@@ -31,6 +31,7 @@ from gpupsi._runs.options import Options, seed_or_fresh
 from gpupsi._types import Array
 
 _VERY_STIFF = 300  # void events for each other, from which this beats a uniformised ensemble's learnt level
+_SECONDS, _SECONDS_IF_SOLVED = 20, 3
 MEASURED = "That the particles had forgotten their start by the end of the ramp is measured, not proved."
 RISING = (
     "The interval cannot be trusted, as a pilot's estimate was still rising at the end of the longest ramp."
@@ -70,6 +71,9 @@ def run(
     question = Question(model._network, {name: target}) if isinstance(target, Personal) else None
     facts, seed = question.facts if question else facts_of(model._network), seed_or_fresh(options.seed)
     refuse_overload(facts)
+    if question:
+        with contextlib.suppress(GpupsiError, OverBudget):
+            known = exact.solved(model, question, Budget(2 * SECOND))[0].estimates[name].value
 
     def plan(machine: Machine) -> tuple[Aim, SystemSpec, Layout, float]:
         spec = jump_spec(
@@ -104,7 +108,7 @@ def run(
         job,
         options,
         settings.replicates,
-        settings.seconds or 20,
+        settings.seconds or (_SECONDS if known is None else _SECONDS_IF_SOLVED),
         lambda each: relative_error(interval(each)) / settings.relative_error,
     )
     hits, error = found[:, 2, layout.ramp :].sum(axis=1), relative_error(estimate := interval(found))
@@ -116,9 +120,6 @@ def run(
         if settings.relative_error < error and not settings.replicates
         else []
     )
-    if question:
-        with contextlib.suppress(GpupsiError, OverBudget):
-            known = exact.solved(model, question, Budget(2 * SECOND))[0].estimates[name].value
     used = (
         (algebra.spelt(aim.level, model._network.names),),
         in_time.PARTICLES,

@@ -4,6 +4,7 @@ They serve where uniformised ones cannot: stiff models, immediate events, a cust
 passages. Particles start from the model's start, and that a ramp is long enough is measured.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -45,6 +46,7 @@ _rounds = lru_cache(maxsize=8)(Rounds)
 _MOST_BINS, PARTICLES = 64, 32  # the latter in each bin
 _RARE_IN_ROUND = 0.02  # the chance of a rare event in a round, at most
 _STAY_ROUNDS, _PILOT_REPLICATES, _LONGEST_RAMP = 48, 8, 2**11
+_TAGGINGS = 8
 _HOST_COST = 250  # of resampling a particle
 _WHOLE = 2**40  # a bin's weight, in whole numbers, whose sums do not depend on the batch
 
@@ -91,12 +93,13 @@ class _Ensemble:
         paths, places = self.paths, self.owners * 2 * self.size + self.slots
         self.turn += 1
         self.values[paths.index], self.values[paths.rows.draws] = places, self.turn * 2.0**24
-        items = Items(self.machine, paths.system, self.stream, np.ascontiguousarray(self.values), paths.index)
+        items = Items(self.machine, paths.system, self.stream, self.values, paths.index)
         items.run(routine, -1, **arguments)
-        self.values = items.read(range(paths.rows.size))
+        self.values = self.machine.download(items.values)
 
     def _keep(self, which: Array) -> None:
-        self.values, self.weights = self.values[:, which], self.weights[which]
+        # Indexing would give the transposed layout, which the kernels cannot take.
+        self.values, self.weights = self.values.take(which, axis=1), self.weights[which]
         self.owners, self.slots = self.owners[which], self.slots[which]
 
     def total(self, values: Array | float) -> Array:
@@ -105,9 +108,8 @@ class _Ensemble:
     def resample(self) -> None:
         """Systematically within each bin, which keeps its weight."""
         low, width, bins = self.layout[:3]
-        keys = self.owners * bins + np.clip(
-            (np.nan_to_num(self.values[self.paths.level]) - low) // width, 0, bins - 1
-        ).astype(int)
+        places = (np.nan_to_num(self.values[self.paths.level]) - low) / width
+        keys = self.owners * bins + np.clip(places, 0, bins - 1).astype(int)
         order = np.flatnonzero(self.weights > 1e-280)
         order = order[np.argsort(keys[order], kind="stable")]
         used, firsts, which = np.unique(keys[order], return_index=True, return_inverse=True)
@@ -139,8 +141,9 @@ class _Ensemble:
             self.values[paths.stratum, size:], self.values[paths.span] = BEFORE_RARE, duration
             self.slots[size:] += self.size
         self._run(paths.round, until=duration, rare=self.layout.has_rare * _RARE_IN_ROUND / duration)
-        self.weights = self.weights * (self.values[paths.stratum] == WITHOUT_RARE)
-        self.weights = self.weights * self.values[paths.ratio] * elementary.exp(-self.values[paths.hazard])
+        if self.layout.has_rare:
+            self.weights = self.weights * (self.values[paths.stratum] == WITHOUT_RARE)
+            self.weights *= self.values[paths.ratio] * elementary.exp(-self.values[paths.hazard])
 
     def history(self, rounds: int) -> Iterator[list[Array]]:
         """In each round: the score, the weight that stopped, and the particles that did either."""
@@ -154,9 +157,20 @@ class _Ensemble:
             self.weights = self.weights * (1 - has_stopped)
             self.resample()
 
-    def stays(self, horizon: float) -> list[Array]:
-        """Tags a customer from each particle. Gives the weighted score, the weight that entered, and the
-        hits."""
+    def stays(self, horizon: float) -> Array:
+        """The weighted score, the weight that entered, and the hits. Customers are tagged several times, some
+        rounds apart, as the ramp costs more than a stay."""
+        found = np.zeros((3, self.count))
+        for tagging in range(_TAGGINGS):
+            for _ in self.history(self.layout.ramp // 16 if tagging else 0):
+                pass
+            (tagged := copy.copy(self)).values = self.values.copy()
+            found += tagged._followed(horizon)
+            self.turn = tagged.turn
+        return np.asarray(found / [[_TAGGINGS], [_TAGGINGS], [1]])
+
+    def _followed(self, horizon: float) -> Array:
+        """Tags a customer from each particle, which uses the ensemble up."""
         paths, found = self.paths, np.zeros((3, self.count))
         self.values[paths.rows.time] = 0
         for turn, until in enumerate([*np.linspace(0, horizon, _STAY_ROUNDS + 1).tolist(), NEVER]):
@@ -173,7 +187,7 @@ class _Ensemble:
             if not (self.weights > 1e-280).any():
                 break
             self.resample()
-        return list(found)
+        return found
 
 
 def laid_out(machine: Machine, spec: SystemSpec, aim: Aim) -> tuple[SystemSpec, Layout]:
@@ -235,9 +249,8 @@ class InTimeJob(RoutineJob[Array]):
         aim, particles = self.aim, self.layout.bins * PARTICLES * (1 + self.layout.has_rare)
         paths = _rounds(self.system, aim.level, aim.score, aim.stop, (aim.own,) if aim.own else ())
         machine.prepare(paths.round, *([paths.stay] if aim.own else []))
-        return 4 * particles * paths.rows.size, 2 * self.layout.ramp * particles * (
-            _HOST_COST + 4 * step_cost(paths.round)
-        )
+        rounds = 2 * self.layout.ramp + bool(aim.own) * _TAGGINGS * _STAY_ROUNDS
+        return 4 * particles * paths.rows.size, rounds * particles * (_HOST_COST + 4 * step_cost(paths.round))
 
     def part(self, machine: Machine, first: int, count: int, system: System) -> Array:
         ensemble = _Ensemble(machine, system, self.aim, self.layout, Stream(self.seed, first), count)

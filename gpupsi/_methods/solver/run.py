@@ -38,10 +38,6 @@ _LARGEST_ERROR = 1e-6  # of an iterative answer's probabilities, added up
 _LARGEST_SHARE = 1e-3  # of a measure, that its error may be
 
 
-class _StuckAtTheCut(Exception):
-    """What should follow in no time, such as a fork's tasks, does not fit below the cut."""
-
-
 def steady_law(
     model: Model, facts: Facts, measure_sets: list[MeasureSet], most: int, budget: Budget, smallest: float = 1
 ) -> tuple[Solution, spaces.Space, Array]:
@@ -55,10 +51,7 @@ def steady_law(
     # measure.
     codes = {name: code for each in measure_sets for name, code in each.of_state.items()}
     for growth, space in enumerate(spaces.from_start(facts, most, budget)):
-        try:
-            solution, edge, chances = _solution(model, facts, space, measure_sets, budget)
-        except _StuckAtTheCut:
-            continue
+        solution, edge, chances = _solution(model, facts, space, measure_sets, budget)
         ranges = space.system.extent.ranges
         sizes = [
             abs(solution[name]) for name, code in codes.items() if intervals.extent(code, ranges) != (0, 0)
@@ -158,8 +151,6 @@ def _long_run(
     by_class = closed[np.argsort(classes[closed], kind="stable")]
     for own in np.split(by_class, np.flatnonzero(np.diff(classes[by_class])) + 1):
         if not is_timed[own].any():
-            if np.isin(own, space.edge).any():
-                raise _StuckAtTheCut
             raise timeless(structure.state_name(space.system.network, space.states[:, own[0]]))
         if len(own) > 1:
             shown = {name: np.nan_to_num(row[own]) for name, row in rewards.items()}

@@ -10,7 +10,7 @@ from gpupsi import _limits
 from gpupsi._analysis import structure, traffic
 from gpupsi._analysis.facts import Facts
 from gpupsi._analysis.generator import all_states, rates_between
-from gpupsi._analysis.reachable import StateSpace, explore, start_law
+from gpupsi._analysis.reachable import StateSpace, explore, start_law, without_dead_ends
 from gpupsi._budget import Budget
 from gpupsi._errors import TooLarge
 from gpupsi._events.invariants import parts_of
@@ -116,11 +116,13 @@ def from_start(
         ).system
         most = min(most, _MOST_LINED) if system.lines else most
         begun, law = (starts[0] if starts else start_law)(system)
-        space = explore(system, most, bounds, begun.astype(np.int32), budget, is_final)
-        if not space.is_whole:
+        explored = explore(system, most, bounds, begun.astype(np.int32), budget, is_final)
+        if not explored.is_whole:
             if growth:
                 return
             raise _too_many(most, None)
+        if not (space := without_dead_ends(explored, system, len(law))):
+            continue
         budget.spend(space.states.shape[1] * _STATE_COST if is_steady else 0)
         yield Space(
             system,

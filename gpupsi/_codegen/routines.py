@@ -20,6 +20,7 @@ _HEAD = (
 )
 _SHORT, _INT = Counter(2**15 - 1, ROOM), Counter(2**31 - 1, 2**30)
 _PARTS = 4  # vectors of doubles, for one of 16 bits
+_BLOCK = 400  # statements
 _MOST_STATEMENTS = 9000  # that the parts may make; more take too long to compile
 
 
@@ -133,7 +134,9 @@ class _Text:
 
 def _kernel(routine: Routine, file: str, counter: Counter | None, parts: int) -> Kernel:
     text = _Text(routine, counter, parts)
-    body = "".join(f"    {line}\n" for line in text.lines)
+    body = "".join(
+        f"    {line}\n" + "    END_BLOCK;\n" * (not number % _BLOCK) for number, line in enumerate(text.lines, 1)
+    )
     constants = {"REALS": len(text.reals), "COUNTS": len(text.counts), "CELLS": len(routine.cells)}
     constants |= {"NUMBERS": max(len(routine.numbers), 1), "ROOM": counter.room if counter else 0}
     constants["WRITTEN_REALS"] = len(text.written.intersection(text.reals))

@@ -7,6 +7,13 @@
 #include "common/philox.h"
 #include "generated/sizes.h"
 
+// Does nothing. The time that GCC takes to combine instructions grows as the square of a basic block's length.
+#if defined(__GNUC__) && !defined(__clang__) && !defined(__CUDACC__)
+#define END_BLOCK do { __label__ next; asm goto("" :::: next); next:; } while (0)
+#else
+#define END_BLOCK
+#endif
+
 constexpr int DONE = 1, OUTGROWN = -1;  // outcomes; the latter says that a count has passed its ROOM
 constexpr u64 JUMPS = 6ull << 61, ONE_BITS = 0x3FF0000000000000ull;
 

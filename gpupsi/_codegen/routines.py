@@ -135,7 +135,8 @@ class _Text:
 def _kernel(routine: Routine, file: str, counter: Counter | None, parts: int) -> Kernel:
     text = _Text(routine, counter, parts)
     body = "".join(
-        f"    {line}\n" + "    END_BLOCK;\n" * (not number % _BLOCK) for number, line in enumerate(text.lines, 1)
+        f"    {line}\n" + "    END_BLOCK;\n" * (not number % _BLOCK)
+        for number, line in enumerate(text.lines, 1)
     )
     constants = {"REALS": len(text.reals), "COUNTS": len(text.counts), "CELLS": len(routine.cells)}
     constants |= {"NUMBERS": max(len(routine.numbers), 1), "ROOM": counter.room if counter else 0}

@@ -192,6 +192,23 @@ def test_a_job_in_an_ordered_fork_stays_as_littles_law_says(batch):
     assert covers(found, exact) and not covers(found, 1.1 * exact)
 
 
+def test_jobs_that_wait_for_room_in_a_branch_stay_as_littles_law_says():
+    data = forked((1, 2), users=4).to_dict()
+    data["queues"]["b0"]["capacity"] = 1
+    by_law, followed = gpupsi.solve(gpupsi.Model(**data), measures=["f.time", "sojourn(f)"]).values()
+    assert followed == pytest.approx(by_law)
+
+
+def test_the_solver_passes_over_tasks_that_do_not_fit_below_its_cut():
+    data = gpupsi.load("mirrored_disks").to_dict()
+    data["forks"]["write"]["tasks"], data["arrivals"][0]["rate"] = [1, 2], 0.1
+    exact = gpupsi.solve(model := gpupsi.Model(**data), measures=["write", "right"])
+    assert exact["right"] == pytest.approx(0.2 * 3 / 2 / 0.8)  # batches of two at one server
+    assert covers(
+        gpupsi.estimate(model, 256, method="pairs", measures="write", **SURE)["write"], exact["write"]
+    )
+
+
 def test_a_delay_on_several_servers():
     """Sources that each think for themselves are insensitive to the law, so this is Engset's model."""
     events = [

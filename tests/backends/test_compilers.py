@@ -1,6 +1,7 @@
 """The compiler search, the cache, and other compilers and instruction sets."""
 
 import json
+import os
 import shlex
 import shutil
 import subprocess
@@ -123,6 +124,8 @@ def test_the_cache_is_used_and_is_keyed_by_the_cpu(tmp_path, monkeypatch):
 
 def test_the_cache_is_bounded_and_keeps_what_is_used_and_what_is_not_ours(tmp_path, monkeypatch):
     def build(number):
+        for path in tmp_path.glob("*/*.so"):  # a file's times are too coarse to order builds this close
+            os.utime(path, (path.stat().st_mtime - 10,) * 2)
         compiler._library.cache_clear()
         assert (
             compiler.find_compiler()

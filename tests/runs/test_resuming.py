@@ -282,5 +282,6 @@ def test_a_checkpoint_is_locked_while_it_is_in_use(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Sampler, "couple", second_run)
         with pytest.raises(gpupsi.GpupsiError, match="another run is using") as kept:
-            gpupsi.estimate(LOADED, 50, checkpoint=tmp_path)
+            # A second thread could still be in its own second run afterwards.
+            gpupsi.estimate(LOADED, 50, checkpoint=tmp_path, threads=1)
     assert kept.traceback and gpupsi.estimate(LOADED, 50, checkpoint=tmp_path).samples == 50

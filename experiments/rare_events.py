@@ -7,6 +7,7 @@ from functools import partial
 
 import gpupsi
 from experiments.models import unlimited
+from experiments.peers import forget_pilots
 from experiments.rare_models import KINDS, OTHERS, RARE, behind_five
 from experiments.report import Report
 from experiments.timing import best_time
@@ -21,7 +22,8 @@ def exact_value(model: gpupsi.Model) -> float:
 
 
 def _timed(model: gpupsi.Model, event: str | None = None) -> tuple[gpupsi.RareEvent, float]:
-    gpupsi.rare_event(model, event, particles=1, rounds=2, replicates=2, level="<learnt>", seed=0)  # compiles
+    gpupsi.rare_event(model, event, seed=0)  # compiles
+    forget_pilots()
     started = time.perf_counter()
     return gpupsi.rare_event(model, event, seed=1, threads=2), time.perf_counter() - started
 

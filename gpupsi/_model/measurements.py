@@ -75,7 +75,7 @@ def read_times(path: Path, column: Any) -> list[float]:
         else:
             times.append(time)
     if missing:
-        notice(f"{path}: {missing:,} lines have no time, and are left out.")
+        notice(f"{path}: lines with no time are left out, {missing:,} in all.")
     return times
 
 

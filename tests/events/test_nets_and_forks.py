@@ -76,6 +76,20 @@ def test_samples_and_paths_see_only_states_in_which_time_passes():
     assert len(run.times) == 201 and not run["deciding"].any() and (np.diff(run.times) > 0).all()
 
 
+@pytest.mark.parametrize(("otherwise", "is_empty"), [("gate < 1", True), ("gate < 1 and a > 0", False)])
+def test_a_place_that_is_always_left_at_once_is_known_to_be_empty(otherwise, is_empty):
+    events = [
+        {"rate": 1, "add": {"a": -1, "b": 1}},
+        {"weight": 1, "when": "gate >= 1", "add": {"b": -1, "a": 1}},
+        {"weight": 1, "when": otherwise, "add": {"b": -1, "a": 1}},
+        *({"rate": 1, "add": {"gate": step}} for step in (1, -1)),
+    ]
+    model = gpupsi.Model({"a": {}, "b": {"start": 1}, "gate": {"capacity": 1}}, events=events)
+    found = gpupsi.estimate(model, 64, method="pairs", measures=["b", "b.mean"], **SURE)
+    for each in found.values():
+        assert covers(each, gpupsi.solve(model, measures="b")["b"]) and (each.high == 0) == is_empty
+
+
 def test_a_loop_needs_a_way_out():
     queues, loop = (
         {"a": {"start": 1}, "b": {}, "c": {}},

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpupsi._analysis.facts import Facts, facts_of
 from gpupsi._analysis.ordered_forks import in_counts
+from gpupsi._analysis.vanishing import vanishing_places
 from gpupsi._backends.base import Buffer, Memory, Sums
 from gpupsi._events.extent import Extent
 from gpupsi._events.report import report_codes, report_layout
@@ -145,7 +146,12 @@ class MeasureSet:
     def quantities(self, system: System, looks: int) -> list[Quantity]:
         """`looks` values are added up for each index."""
         found, extent = [], system.extent
-        for label, term, code in zip(self.labels, self.terms, self.codes(system), strict=True):
+        empty = vanishing_places(self.network, self._extent.ranges)
+        for label, term, code, flows in zip(
+            self.labels, self.terms, self.codes(system), self.flows, strict=True
+        ):
+            if empty and not flows and algebra.components_in(code) <= empty:
+                code = algebra.substituted(code, lambda _: number(0))
             form = algebra.linear(code)
             is_fixed = form is not None and (not form.weights or not extent.is_elementary)
             if form and is_fixed and (value := extent.conserved.constant(form)) is not None:

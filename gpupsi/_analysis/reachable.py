@@ -143,14 +143,15 @@ def _reached(space: StateSpace, system: System, starts: Array) -> StateSpace:
 
 
 def reached_from(rates: Any, starts: Array) -> Array:
-    """The states that some of these lead to, in order."""
+    """The states that some of these lead to, in order. One search, from an extra state that leads to them."""
+    from scipy import sparse
     from scipy.sparse import csgraph
 
-    is_reached = np.zeros(rates.shape[0], bool)
-    for start in starts:
-        if not is_reached[start]:
-            is_reached[csgraph.breadth_first_order(rates, start, return_predecessors=False)] = True
-    return np.flatnonzero(is_reached)
+    rates, size = rates.tocsr(), rates.shape[0]
+    targets = np.append(rates.indices, starts).astype(rates.indices.dtype)
+    ends = np.append(rates.indptr, len(targets)).astype(rates.indptr.dtype)
+    links = sparse.csr_array((np.ones(len(targets)), targets, ends), shape=(size + 1, size + 1))
+    return np.sort(csgraph.breadth_first_order(links, size, return_predecessors=False)[1:]).astype(int)
 
 
 def restricted(space: StateSpace, kept: Array) -> StateSpace:
@@ -166,19 +167,14 @@ def without_dead_ends(space: StateSpace, system: System, starts: int) -> StateSp
     """What must follow, such as a fork's tasks, may not fit within the bounds, so that the chain would stay
     at the edge. The move that led there is then left out too. None if that leaves out one of the first
     states, which are starts."""
-    from scipy.sparse import csgraph
-
     if system.level is None or not len(space.edge):
         return space
     back, size = space.rates(system).T.tocsr(), space.states.shape[1]
-
-    def leads_to(targets: Array) -> Array:
-        steps: Array = csgraph.dijkstra(back, indices=targets, unweighted=True, min_only=True)
-        return np.asarray(steps < np.inf)
-
     is_sound = (space.states[system.level] == 0) | (np.bincount(space.moves[0], minlength=size) == 0)
     is_sound[space.edge] = False
-    is_dead = leads_to(space.edge) & ~leads_to(np.flatnonzero(is_sound))
+    is_dead = np.zeros(size, bool)
+    is_dead[reached_from(back, space.edge)] = True
+    is_dead[reached_from(back, np.flatnonzero(is_sound))] = False
     if is_dead[:starts].any():
         return None
     is_cut = is_dead[space.moves[1]]

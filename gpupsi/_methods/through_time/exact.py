@@ -67,13 +67,10 @@ def to_the_end(course: Course, final: Array, budget: Budget) -> float:
     if course.timetable:
         return _by_periods(course, final)
     rates, size = course.rates, len(final)
-    backward = sparse.block_array(
-        [[rates.T, None], [sparse.csr_array(final[None] * 1.0), sparse.csr_array((1, 1))]]
-    ).tocsr()
+    backward = rates.T.tocsr(copy=True)
     backward.eliminate_zeros()
-    is_live = np.zeros(size + 1, bool)
-    is_live[reached_from(backward, np.array([size]))] = True
-    live = np.flatnonzero(is_live[:size] & ~final)
+    live = reached_from(backward, np.flatnonzero(final))
+    live = live[~final[live]]
     live = live[reached_from(rates[live][:, live], np.flatnonzero(course.law[live]))]
     if len(live):
         is_over, inner = np.ones(size), rates[live][:, live]

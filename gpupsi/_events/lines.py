@@ -135,7 +135,8 @@ class MarkedLine(Line):
         return apply(Op.IF, apply(Op.EQ, count(self.place), number(1)), *map(number, self.tokens[::-1]))
 
     def joined(self, condition: Condition, token: int, batch: int = 1, mark: int = 0) -> Changes:
-        changes = super().joined(condition, token, batch)
+        """As in any line, one who comes with the tagged token needs no mark."""
+        changes, mark = super().joined(condition, token, batch), mark or int(token == self.tokens[1])
         if mark:
             place = mark if self.is_stack else apply(Op.ADD, count(self.length), number(mark))
             changes[self.place] = [Case(condition, place, True)]

@@ -77,8 +77,7 @@ class OrderedFork(ForkStation):
 
     def splits(self, token: int) -> Iterator[Split]:
         colours: list[Colour] = [(self.index, branch) for branch in range(len(self.joined))]
-        untagged = next((own for own, twin in self.twins.items() if twin == token), token)
-        yield TRUE, lambda where: self.lines[0].joined(where, untagged, 1, int(untagged != token)), colours
+        yield TRUE, lambda where: self.lines[0].joined(where, token), colours
 
     def positions(self, token: int) -> Iterator[Position]:
         needs = [(own, tasks) for own, (_, tasks) in zip(self.joined, self.fork.branches, strict=True)]

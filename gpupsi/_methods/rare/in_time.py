@@ -98,7 +98,7 @@ class _Ensemble:
         self.values = self.machine.download(items.values)
 
     def _keep(self, which: Array) -> None:
-        # Indexing would give the transposed layout, which the kernels cannot take.
+        # Indexing would give the transposed layout, which each round would have to copy back.
         self.values, self.weights = self.values.take(which, axis=1), self.weights[which]
         self.owners, self.slots = self.owners[which], self.slots[which]
 

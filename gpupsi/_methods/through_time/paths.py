@@ -211,7 +211,8 @@ def estimate(model: Model, name: str, measure: OfPath, sampling: Sampling) -> Es
         job = path_job(facts, {name: measure}, sampling)
         is_going = piloting(options, job.pilot)[1].any()
         cost_to_aim = functools.partial(job.cost_to, request.target.relative_error or 0.01)
-        is_slow = not sampling.stored and (is_going or piloting(options, cost_to_aim) > _SECOND_TRY)
+        may_try = not sampling.stored and request.n is None  # or the second pilot could change nothing
+        is_slow = may_try and (is_going or piloting(options, cost_to_aim) > _SECOND_TRY)
         if not (solved := by_solver(request, options, solve, _SECOND_TRY) if is_slow else None):
             if is_going and math.isinf(measure.time):
                 raise unfinished(f"for {name!r}, a pilot's runs have", job.limit or PILOT_EVENTS)
